@@ -10,8 +10,8 @@ from flwr_support.result.selection import Selection
 from flwr_support.stats.threshold import local_estimate
 
 if TYPE_CHECKING:
-    from flwr_support.flower.client import SupportClient
-    from flwr_support.flower.strategy import SupportVote
+    from flwr_support.carriers.flower.classic_strategy import SupportVote
+    from flwr_support.carriers.flower.client import SupportClient
     from flwr_support.selector import FederatedSelector
 
 __all__ = [
@@ -30,8 +30,8 @@ __all__ = [
 # Flower and scikit-learn each take about a second to import.
 _ON_DEMAND = {
     "FederatedSelector": "flwr_support.selector",
-    "SupportClient": "flwr_support.flower.client",
-    "SupportVote": "flwr_support.flower.strategy",
+    "SupportClient": "flwr_support.carriers.flower.client",
+    "SupportVote": "flwr_support.carriers.flower.classic_strategy",
 }
 
 

@@ -1,26 +1,14 @@
 """``select``: a whole federation on one machine."""
 
 import logging
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
-from flwr_support._frames import is_frame
-from flwr_support._options import Options
-from flwr_support._text import by_reason
-from flwr_support.errors import SupportError
-from flwr_support.protocol.data import ArraySource
-from flwr_support.protocol.local import OWN_DATA, Electorate, Progress, run_in_process
-from flwr_support.protocol.messages import Features
-from flwr_support.protocol.site import Site
+from flwr_support.base.wording import by_reason
+from flwr_support.carriers.engines import run
+from flwr_support.electorates.arrays import from_pairs
+from flwr_support.protocol.options import Options
 from flwr_support.result.selection import Selection
-from flwr_support.simulation.launcher import require_ray
-from flwr_support.synthetic import Federation
 
 __all__ = ["select"]
 
@@ -87,6 +75,7 @@ def select(
 
     Examples
     --------
+    >>> import numpy as np
     >>> rng = np.random.default_rng(0)
     >>> tables = [rng.normal(size=(100, 50)) for _ in range(10)]
     >>> select([(X, X[:, 7] + rng.normal(size=100)) for X in tables]).selected
@@ -103,95 +92,7 @@ def select(
         max_candidates=max_candidates,
         max_rounds=max_rounds,
     )
-    selection = run(_electorate(clients), options, engine=engine, ray_address=ray_address)
+    selection = run(from_pairs(clients), options, engine=engine, ray_address=ray_address)
     for line in by_reason(selection.failed):
         _logger.warning("Left out %s", line)
     return selection
-
-
-def check_engine(engine: str, ray_address: str | None) -> None:
-    if engine not in ("local", "flower"):
-        raise SupportError(f"engine must be 'local' or 'flower', got {engine!r}")
-    if ray_address is not None and engine != "flower":
-        raise SupportError("a Ray address needs the engine 'flower'; set that or drop the address")
-    if engine == "flower":
-        require_ray()
-
-
-def run(
-    electorate: Electorate,
-    options: Options,
-    *,
-    engine: str = "local",
-    ray_address: str | None = None,
-    progress: Progress = lambda step, done, total: None,
-) -> Selection:
-    """Hold the vote on the chosen engine."""
-    check_engine(engine, ray_address)
-    if engine == "flower":
-        from flwr_support.simulation.engine import run_on_flower
-
-        selection = run_on_flower(electorate, options, progress, ray_address)
-    else:
-        selection = run_in_process(electorate, options, progress)
-    return replace(selection, notes=electorate.notes + selection.notes)
-
-
-def _electorate(clients: Any) -> Electorate:
-    if not isinstance(clients, Iterable) or is_frame(clients):
-        raise SupportError("clients must be a list with one (X, y) pair per client")
-    labels = [str(name) for name in clients] if isinstance(clients, Mapping) else None
-    if not isinstance(clients, Sequence):
-        clients = list(clients.values() if isinstance(clients, Mapping) else clients)
-    if not len(clients):
-        raise SupportError("no clients: give at least one (X, y) pair")
-    labels = labels or [str(index) for index in range(len(clients))]
-    if len(set(labels)) < len(labels):
-        raise SupportError("two clients have the same name; rename one")
-    # Looking at every client of a lazy sequence would make them all twice.
-    inspected = range(len(clients) if isinstance(clients, list | tuple) else 1)
-    tables, targets = zip(*(_pair(clients, index) for index in inspected), strict=True)
-    if any(map(is_frame, tables)):
-        from flwr_support.tables.frames import from_frames, plain_columns
-
-        pairs = {label: _pair(clients, index) for index, label in enumerate(labels)}
-        if (names := plain_columns(pairs.values())) is None:
-            return from_frames(pairs)
-        features = Features.of(names)
-    else:
-        features = Features.of(_usual_width(tables))
-    site = partial(_array_site, clients, _repeats(targets))
-    return Electorate(features, labels, site, portable=isinstance(clients, Federation))
-
-
-def _pair(clients: Sequence[Any], index: int) -> tuple[Any, Any]:
-    client = clients[index]
-    if not isinstance(client, tuple | list) or len(client) != 2:
-        raise SupportError(f"client {index} is not an (X, y) pair; pass [(X0, y0), (X1, y1), ...]")
-    return client[0], client[1]
-
-
-def _array_site(clients: Sequence[Any], repeats: set[int], index: int) -> Site:
-    return Site(ArraySource(*_pair(clients, index)), OWN_DATA, lookalike=index in repeats)
-
-
-def _repeats(targets: Sequence[Any]) -> set[int]:
-    """The clients whose target is an earlier client's, and whose coins could therefore be too."""
-    first: dict[bytes, int] = {}
-    repeats = set()
-    for index, y in enumerate(targets):
-        with suppress(TypeError, ValueError):  # reported when its site is asked
-            if first.setdefault(np.asarray(y).tobytes(), index) != index:
-                repeats.add(index)
-    return repeats
-
-
-def _usual_width(tables: Sequence[Any]) -> int:
-    widths = Counter[int]()
-    for X in tables:
-        with suppress(ValueError):  # a ragged X is reported when its site is asked
-            if len(shape := np.shape(X)) == 2 and shape[1]:
-                widths[shape[1]] += 1
-    if not widths:
-        raise SupportError("X must be two-dimensional, (rows, features), with at least one feature")
-    return widths.most_common(1)[0][0]

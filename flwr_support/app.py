@@ -16,13 +16,14 @@ from flwr.clientapp import ClientApp
 from flwr.common import log
 from flwr.serverapp import Grid, ServerApp
 
-from flwr_support._files import check_writable
-from flwr_support._options import Options, seconds, whole_number
+from flwr_support.base.atomic import check_writable
+from flwr_support.base.checks import seconds, whole_number
+from flwr_support.carriers.flower import wire
+from flwr_support.carriers.flower.config import keywords, name_list
+from flwr_support.carriers.flower.node import answer_with, partition_id
+from flwr_support.carriers.flower.server import settled_count
 from flwr_support.errors import DataError, SupportError
-from flwr_support.flower import wire
-from flwr_support.flower.config import keywords, name_list
-from flwr_support.flower.node import answer_with, partition_id
-from flwr_support.flower.server import settled_count
+from flwr_support.protocol.options import Options
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.serverapp import SupportVote
 from flwr_support.synthetic import Federation

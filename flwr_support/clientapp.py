@@ -5,8 +5,8 @@ from collections.abc import Callable
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from flwr_support.flower import wire
-from flwr_support.flower.node import Handler, LoadData, answer_with
+from flwr_support.carriers.flower import wire
+from flwr_support.carriers.flower.node import Handler, LoadData, answer_with
 from flwr_support.protocol.policy import SitePolicy
 
 __all__ = ["add_support_vote", "support_vote_mod"]

@@ -8,13 +8,18 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from flwr_support._options import Options
-from flwr_support._sites import dropped_rows, split_at_random, split_by_code, too_small
-from flwr_support.api import run
+from flwr_support.carriers.engines import run
+from flwr_support.data.dataset import ArraySource
+from flwr_support.data.features import Features
+from flwr_support.electorates.electorate import OWN_DATA, Electorate
+from flwr_support.electorates.splitting import (
+    dropped_rows,
+    split_at_random,
+    split_by_code,
+    too_small,
+)
 from flwr_support.errors import SupportError
-from flwr_support.protocol.data import ArraySource
-from flwr_support.protocol.local import OWN_DATA, Electorate
-from flwr_support.protocol.messages import Features
+from flwr_support.protocol.options import Options
 from flwr_support.protocol.policy import FEWEST_ROWS
 from flwr_support.protocol.site import Site
 from flwr_support.stats.matrix import Bits, Floats, Ints

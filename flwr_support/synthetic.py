@@ -7,8 +7,8 @@ from typing import overload
 
 import numpy as np
 
-from flwr_support._options import real_number, whole_number
-from flwr_support._text import listing
+from flwr_support.base.checks import real_number, whole_number
+from flwr_support.base.wording import listing
 from flwr_support.errors import SupportError
 from flwr_support.stats.matrix import Bits, Floats
 

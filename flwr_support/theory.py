@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flwr_support._options import real_number, whole_number
+from flwr_support.base.checks import real_number, whole_number
 from flwr_support.errors import SupportError
 
 __all__ = ["Interval", "clients_needed", "lambda_interval", "rows_needed"]

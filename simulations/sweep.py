@@ -10,10 +10,10 @@ from typing import Any, cast
 
 import pandas as pd
 
-from flwr_support._files import write_atomically
-from flwr_support._options import whole_number
+from flwr_support.base.atomic import write_atomically
+from flwr_support.base.checks import whole_number
+from flwr_support.carriers.ray_engine.launcher import Report, run_isolated
 from flwr_support.cli.output import display
-from flwr_support.simulation.launcher import Report, run_isolated
 
 Row = dict[str, Any]
 Task = Callable[..., list[Row]]

@@ -13,7 +13,11 @@ from pathlib import Path
 
 import psutil
 
-from flwr_support.simulation.launcher import end_session, offline_environment, scratch_folder
+from flwr_support.carriers.ray_engine.launcher import (
+    end_session,
+    offline_environment,
+    scratch_folder,
+)
 from tests.conftest import ROOT
 
 BIN = Path(sys.executable).parent

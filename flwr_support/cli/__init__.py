@@ -9,7 +9,7 @@ from typing import Annotated
 import click
 import typer
 
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
 from flwr_support.cli.select import select
 from flwr_support.cli.simulate import simulate
 from flwr_support.errors import SimulationError, SupportError

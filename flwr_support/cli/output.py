@@ -10,7 +10,7 @@ from pathlib import Path
 from rich import progress as bars
 from rich.console import Console
 
-from flwr_support._files import check_writable, write_atomically
+from flwr_support.base.atomic import check_writable, write_atomically
 from flwr_support.errors import SupportError
 from flwr_support.result.document import to_csv, to_json
 from flwr_support.result.report import to_html

@@ -6,11 +6,12 @@ from typing import Annotated
 
 import typer
 
-from flwr_support._options import Options, whole_number
-from flwr_support.api import check_engine, run
+from flwr_support.base.checks import whole_number
+from flwr_support.carriers.engines import check_engine, run
 from flwr_support.cli import options as shared
 from flwr_support.cli.options import option
 from flwr_support.cli.output import Outputs, display
+from flwr_support.protocol.options import Options
 from flwr_support.protocol.policy import FEWEST_ROWS
 
 
@@ -54,7 +55,7 @@ def select(
 ) -> None:
     """Select the columns related to a target, from one table per site or one table to split."""
     # pandas and Arrow are slow to import, and the other command needs neither.
-    from flwr_support.tables.files import from_files, site_files
+    from flwr_support.electorates.files import from_files, site_files
     from flwr_support.tables.options import ReadOptions
 
     options = Options.among(context.params)

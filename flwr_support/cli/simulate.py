@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from flwr_support._options import Options
-from flwr_support.api import run
+from flwr_support.carriers.engines import run
 from flwr_support.cli import options as shared
 from flwr_support.cli.options import option
 from flwr_support.cli.output import Outputs, display
-from flwr_support.simulation.faults import Scenario
+from flwr_support.electorates.faults import Scenario
+from flwr_support.protocol.options import Options
 from flwr_support.synthetic import Federation
 
 

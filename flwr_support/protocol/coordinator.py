@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from flwr_support._options import Options
-from flwr_support._text import by_reason, counted, listing, printable
+from flwr_support.base.wording import by_reason, counted, listing, printable
+from flwr_support.data.features import Features
 from flwr_support.errors import ProtocolError, QuorumError, SupportError
-from flwr_support.protocol.messages import NO_REPLY, Features, Reply, Request
+from flwr_support.protocol.messages import NO_REPLY, Reply, Request
+from flwr_support.protocol.options import Options
 from flwr_support.protocol.refinement import Refinement
 from flwr_support.result.selection import Selection
 from flwr_support.stats.ballot import Ballot, liars_allowed, median_level

@@ -3,51 +3,24 @@
 import hashlib
 import json
 import math
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from flwr_support._options import whole_number
-from flwr_support._text import listing
-from flwr_support.errors import ProtocolError, SupportError
+from flwr_support.base.wording import listing
+from flwr_support.data.features import Features
+from flwr_support.errors import ProtocolError
 from flwr_support.stats.bits import packed_size
 from flwr_support.stats.sums import Sums
 
 VERSION = 1
-MAX_FEATURES = 10_000_000
 NO_REPLY = "no reply before the deadline"
 
 Scalar = bool | bytes | float | int | str
 _T = TypeVar("_T")
-
-
-@dataclass(frozen=True)
-class Features:
-    """The server's feature list: a count, and names if columns are matched by name."""
-
-    count: int
-    names: tuple[str, ...] | None = None
-
-    @classmethod
-    def of(cls, features: int | Iterable[str]) -> "Features":
-        if isinstance(features, str | set):
-            raise SupportError("features must be a count or a list of names, in order")
-        names = tuple(map(str, features)) if isinstance(features, Iterable) else None
-        count = whole_number("features", features if names is None else len(names), least=1)
-        if count > MAX_FEATURES:
-            raise SupportError(f"{count:,} features are more than the limit of {MAX_FEATURES:,}")
-        if repeated := [name for name, times in Counter(names).items() if times > 1]:
-            raise SupportError(f"duplicate feature names: {listing(repeated)}; name each once")
-        return cls(count, names)
-
-    @cached_property
-    def labels(self) -> tuple[str, ...]:
-        """The names, or x0, x1, ... where there are none."""
-        return self.names or tuple(f"x{j}" for j in range(self.count))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from flwr_support._options import flag, whole_number
+from flwr_support.base.checks import flag, whole_number
 from flwr_support.errors import DataError, SupportError
 from flwr_support.protocol.messages import Request
 from flwr_support.stats.permutation import permutations_needed

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from flwr_support._options import Options
-from flwr_support._text import listing
-from flwr_support.protocol.messages import Features, Request
+from flwr_support.base.wording import listing
+from flwr_support.data.features import Features
+from flwr_support.protocol.messages import Request
+from flwr_support.protocol.options import Options
 from flwr_support.result.selection import Model
 from flwr_support.stats.ballot import Ballot, median_level
 from flwr_support.stats.matrix import Ints

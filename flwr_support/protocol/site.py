@@ -1,12 +1,12 @@
 """The site's half of the protocol: one request in, one reply out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
+from flwr_support.data.dataset import Dataset, Source
 from flwr_support.errors import DataError
-from flwr_support.protocol.data import Dataset, Source
 from flwr_support.protocol.messages import Reply, Request
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.stats.bits import pack
@@ -40,6 +40,8 @@ class Site:
     def answer(self, request: Request, slot: int, *, masked: bool = False) -> Reply:
         self.policy.admit(request, masked=masked)
         data = self.source.load(request.features, self.policy.columns)
+        if data.gaps:
+            data = replace(data, X=np.where(np.isnan(data.X), np.nanmean(data.X, axis=0), data.X))
         self.policy.check_rows(request, len(data.y))
         if not len(data.positions):
             raise DataError("it has or offers none of the features; check their names")

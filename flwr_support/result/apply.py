@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from flwr_support._frames import as_pandas, column_names, is_frame
-from flwr_support._names import ColumnIndex, name_key
-from flwr_support._text import listing
+from flwr_support.base.wording import listing
+from flwr_support.data.frames import as_pandas, column_names, is_frame
+from flwr_support.data.names import ColumnIndex, name_key
 from flwr_support.errors import DataError
 from flwr_support.result.selection import Model, Selection
 from flwr_support.stats.matrix import Floats, Ints, as_matrix, column_range

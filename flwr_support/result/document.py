@@ -9,10 +9,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from flwr_support._files import PathLike
-from flwr_support._options import Options, real_number, whole_number
-from flwr_support._text import printable
+from flwr_support.base.atomic import PathLike
+from flwr_support.base.checks import real_number, whole_number
+from flwr_support.base.wording import printable
 from flwr_support.errors import SupportError
+from flwr_support.protocol.options import Options
 from flwr_support.result import summary
 from flwr_support.result.selection import Model, Selection
 from flwr_support.stats.ballot import Ballot, Rule

@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 from rich.cells import cell_len, set_cell_size
 
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
 from flwr_support.result import summary
 from flwr_support.result.selection import Selection
 

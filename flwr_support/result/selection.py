@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from flwr_support._files import PathLike, write_atomically
-from flwr_support._options import Options
+from flwr_support.base.atomic import PathLike, write_atomically
 from flwr_support.errors import SupportError
+from flwr_support.protocol.options import Options
 from flwr_support.stats.ballot import Ballot
 from flwr_support.stats.matrix import Bits, Floats, Ints
 
@@ -66,6 +66,7 @@ class Selection:
     bytes_sent: int = 0
     bytes_received: int = 0
     true_support: tuple[str, ...] | None = None
+    na_values: tuple[str, ...] = ()
 
     @cached_property
     def names(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flwr_support._text import by_reason, counted, listing
+from flwr_support.base.wording import by_reason, counted, listing
 from flwr_support.result.selection import Selection
 
 _NEAR_MISSES = 5

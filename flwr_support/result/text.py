@@ -4,7 +4,7 @@ import textwrap
 
 from rich.cells import cell_len
 
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
 from flwr_support.result import summary
 from flwr_support.result.selection import Selection
 

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flwr_support._names import name_key
-from flwr_support._text import counted
+from flwr_support.base.wording import counted
+from flwr_support.data.names import name_key
 from flwr_support.stats.matrix import Ints
 from flwr_support.tables.numbers import looks_missing, looks_numeric, native
 from flwr_support.tables.options import ReadOptions, unreadable

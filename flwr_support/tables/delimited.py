@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from flwr_support._names import MISSING_WORDS
+from flwr_support.data.names import MISSING_WORDS
 from flwr_support.tables.cells import HEAD_ROWS, Cells, assemble, find_table
 from flwr_support.tables.decoding import read_utf8
 from flwr_support.tables.limits import check_shape

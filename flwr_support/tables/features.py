@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flwr_support._names import name_key
-from flwr_support._text import counted, listing
+from flwr_support.base.wording import counted, listing
+from flwr_support.data.features import Features
+from flwr_support.data.names import name_key
 from flwr_support.errors import SupportError
-from flwr_support.protocol.messages import Features
 from flwr_support.stats.matrix import Ints
 from flwr_support.tables.levels import distinct_levels
 from flwr_support.tables.limits import MAX_LEVELS

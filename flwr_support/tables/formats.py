@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from flwr_support._frames import column_names
-from flwr_support._names import ColumnIndex
-from flwr_support._text import listing
+from flwr_support.base.wording import listing
+from flwr_support.data.frames import column_names
+from flwr_support.data.names import ColumnIndex
 from flwr_support.errors import SupportError
 from flwr_support.tables.cells import HEAD_ROWS, Cells, as_text, assemble, column_of, find_table
 from flwr_support.tables.delimited import read_delimited

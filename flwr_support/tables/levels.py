@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flwr_support._names import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS, level_key, level_of
+from flwr_support.data.names import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS, level_key, level_of
 from flwr_support.stats.matrix import Floats, Ints
 from flwr_support.tables.numbers import DASHES, distinct_cells, shortest
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flwr_support._names import MISSING_WORDS
+from flwr_support.data.names import MISSING_WORDS
 from flwr_support.stats.matrix import Bits, Floats, Ints
 
 DASHES = frozenset("-\u2013\u2014")

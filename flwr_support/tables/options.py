@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from flwr_support._options import flag, whole_number
+from flwr_support.base.checks import flag, whole_number
 from flwr_support.errors import DataError
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flwr_support._frames import as_pandas
-from flwr_support._names import name_key
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
+from flwr_support.data.dataset import Dataset
+from flwr_support.data.features import Features
+from flwr_support.data.frames import as_pandas
+from flwr_support.data.names import name_key
 from flwr_support.errors import DataError
-from flwr_support.protocol.data import Dataset
-from flwr_support.protocol.messages import Features
 from flwr_support.stats.matrix import Floats, Ints
 from flwr_support.tables.formats import frame_cells, read_cells
 from flwr_support.tables.limits import check_cells
@@ -67,7 +67,7 @@ class Part:
 
 
 def dataset(parts: Sequence[Part]) -> Dataset:
-    """A site's data. A missing cell gets the site's mean; a column with no cell is absent."""
+    """A site's data. A missing cell is NaN; a column with no cell is absent."""
     positions = np.unique(np.concatenate([part.encoder.positions for part in parts]))
     blocks = []
     for part in parts:
@@ -79,12 +79,8 @@ def dataset(parts: Sequence[Part]) -> Dataset:
     X = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
     missing = np.isnan(X)
     present = ~missing.all(axis=0)
-    for j in np.flatnonzero(missing.any(axis=0) & present):
-        known = X[~missing[:, j], j]
-        # Relative to one value, so that a constant column stays exactly constant.
-        X[missing[:, j], j] = known[0] + (known - known[0]).mean()
     y = np.concatenate([part.target[part.rows] for part in parts])
-    return Dataset(X if present.all() else X[:, present], y, positions[present])
+    return Dataset(X if present.all() else X[:, present], y, positions[present], gaps=True)
 
 
 def frame_table(name: str, X: Any, y: Any) -> tuple[Table, Table]:

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flwr_support._names import (
+from flwr_support.base.wording import counted, listing, printable
+from flwr_support.data.names import (
     ColumnIndex,
     name_key,
     suggestion,
     tidy,
 )
-from flwr_support._text import counted, listing, printable
 from flwr_support.errors import DataError
 from flwr_support.stats.matrix import LARGEST, Bits, Floats
 from flwr_support.tables.cells import Cells

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flwr_support._names import level_key
-from flwr_support._text import listing
+from flwr_support.base.wording import listing
+from flwr_support.data.names import level_key
 from flwr_support.errors import DataError
 from flwr_support.stats.matrix import Floats
 from flwr_support.tables.levels import distinct_levels, positive_level

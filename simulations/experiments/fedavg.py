@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from flwr_support._options import whole_number
+from flwr_support.base.checks import whole_number
 from simulations.methods.fedavg_lasso import EPOCHS, on_flower
 from simulations.methods.lasso import FULL_SOLVE
 from simulations.methods.outcome import Cost, thresholded

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import optimize
 
 from flwr_support import QuorumError, local_estimate, select, theory
-from flwr_support._options import Options
-from flwr_support.api import run as hold_vote
-from flwr_support.simulation.faults import Scenario
+from flwr_support.carriers.engines import run as hold_vote
+from flwr_support.electorates.faults import Scenario
+from flwr_support.protocol.options import Options
 from flwr_support.synthetic import Federation
 from simulations import plots
 from simulations.scoring import score, summarise

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from flwr_support import Selection, select
-from flwr_support._options import Options
-from flwr_support.api import run as hold_vote
-from flwr_support.simulation.faults import Scenario
+from flwr_support.carriers.engines import run as hold_vote
+from flwr_support.electorates.faults import Scenario
+from flwr_support.protocol.options import Options
 from flwr_support.stats.matrix import Bits
 from simulations import plots
 from simulations.problems import scenario_a, scenario_b, scenario_c

@@ -20,9 +20,10 @@ from flwr.server.strategy import FedAvg
 from sklearn.feature_selection import f_regression
 
 from flwr_support import SupportClient, SupportVote, select
+from flwr_support.carriers.ray_engine.launcher import run_isolated
 from flwr_support.cli.output import display
-from flwr_support.protocol.messages import Features, Request
-from flwr_support.simulation.launcher import run_isolated
+from flwr_support.data.features import Features
+from flwr_support.protocol.messages import Request
 from simulations.experiments.speed_flower import round_times
 from simulations.sweep import Bench, Row
 
@@ -183,7 +184,7 @@ work = lambda: select([(X, rng.normal(size=1000))])
 """
 _COMMAND = """
 from flwr_support.cli import main
-import flwr_support.tables.files
+import flwr_support.electorates.files
 work = lambda: main(["select", {path!r}, "--target", "-1", "--clients", "{clients}"])
 """
 _MEASURE = """

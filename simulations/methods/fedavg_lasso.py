@@ -16,7 +16,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
-from flwr_support.simulation.launcher import Report, run_isolated
+from flwr_support.carriers.ray_engine.launcher import Report, run_isolated
 from flwr_support.stats.matrix import Floats
 from flwr_support.synthetic import Federation
 from simulations.methods.lasso import fit_lasso, local_fits, penalty_unit
@@ -92,7 +92,7 @@ def _average(problem: Problem, updates: Sequence[Floats]) -> Floats:
 def _flower_job(
     federation: Federation, penalty: float, epochs: int, rounds: int, report: Report
 ) -> Floats:
-    from flwr_support.simulation.runtime import simulate_apps
+    from flwr_support.carriers.ray_engine.runtime import simulate_apps
 
     app = ClientApp()
 

@@ -8,13 +8,14 @@ from typing import Unpack
 import numpy as np
 
 from flwr_support import SupportError
-from flwr_support._options import Options, VoteOptions
-from flwr_support.api import run
-from flwr_support.protocol.data import ArraySource
-from flwr_support.protocol.local import OWN_DATA, Electorate
-from flwr_support.protocol.messages import Features, Reply, Request
+from flwr_support.carriers.engines import run
+from flwr_support.data.dataset import ArraySource
+from flwr_support.data.features import Features
+from flwr_support.electorates.electorate import OWN_DATA, Electorate
+from flwr_support.electorates.faults import Liar
+from flwr_support.protocol.messages import Reply, Request
+from flwr_support.protocol.options import Options, VoteOptions
 from flwr_support.protocol.site import Site, Voter
-from flwr_support.simulation.faults import Liar
 from simulations.methods.outcome import Cost, Outcome
 from simulations.problems import Problem
 

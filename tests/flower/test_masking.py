@@ -4,7 +4,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr.common import bytes_to_ndarray, ndarray_to_bytes
 
 from flwr_support import QuorumError, SupportError, select
-from flwr_support.flower.masking_node import ENCODING
+from flwr_support.carriers.flower.masking_node import ENCODING
 from flwr_support.serverapp import SupportVote
 from tests.flower.fakes import DirectGrid
 from tests.helpers import linear_clients

@@ -10,8 +10,8 @@ from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp import ServerApp
 
 from flwr_support import SitePolicy, SupportClient, SupportVote, select, serverapp
+from flwr_support.carriers.ray_engine.launcher import run_isolated
 from flwr_support.clientapp import support_vote_mod
-from flwr_support.simulation.launcher import run_isolated
 from flwr_support.synthetic import Federation
 
 pytestmark = pytest.mark.processes
@@ -22,7 +22,7 @@ CASES = [{"seed": 3}, {"rule": "sign"}, {"lam": 0.3}, {"refine": True}]
 
 
 def every_api(report):
-    from flwr_support.simulation.runtime import simulate_apps
+    from flwr_support.carriers.ray_engine.runtime import simulate_apps
 
     def load(context):
         return FEDERATION[context.node_config["partition-id"]]

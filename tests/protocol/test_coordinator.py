@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flwr_support import QuorumError, SitePolicy
-from flwr_support._options import Options
+from flwr_support.data.dataset import ArraySource
+from flwr_support.data.features import Features
 from flwr_support.protocol.coordinator import Coordinator
-from flwr_support.protocol.data import ArraySource
-from flwr_support.protocol.messages import Features, Reply
+from flwr_support.protocol.messages import Reply
+from flwr_support.protocol.options import Options
 from flwr_support.protocol.site import Site
 from flwr_support.result.document import to_json
 from tests.helpers import linear_clients

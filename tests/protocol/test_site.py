@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from flwr_support import SitePolicy, SupportError
+from flwr_support.data.dataset import ArraySource
+from flwr_support.data.features import Features
 from flwr_support.errors import DataError, ProtocolError
-from flwr_support.protocol.data import ArraySource
-from flwr_support.protocol.messages import Features, Request
+from flwr_support.protocol.messages import Request
 from flwr_support.protocol.site import Site
 from flwr_support.stats.bits import unpack
 from flwr_support.stats.sums import Sums

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from flwr_support import SupportError
-from flwr_support.protocol.messages import Features
-from flwr_support.tables.files import from_files
+from flwr_support.data.features import Features
+from flwr_support.electorates.files import from_files
 from flwr_support.tables.options import ReadOptions
 from flwr_support.tables.source import FileSource
 from tests.helpers import linear_clients, patients
@@ -59,8 +59,8 @@ def test_a_deployed_site_and_the_command_see_the_same_numbers(tmp_path):
     assert electorate.features.names == ("a", "kind=u", "kind=v")
     deployed = FileSource(str(path), "Y", ReadOptions()).load(electorate.features, None)
     for data in (deployed, electorate.site(0).source):
-        expected = [[1, 1, 0], [3, 0, 1], [5, 2 / 3, 1 / 3], [3, 1, 0]]
-        assert pytest.approx(np.array(expected)) == data.X
+        expected = [[1, 1, 0], [np.nan, 0, 1], [5, np.nan, np.nan], [3, 1, 0]]
+        assert np.array_equal(data.X, expected, equal_nan=True)
         assert data.y.tolist() == [0, 1, 1, 0]
 
 

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from flwr_support._options import real_number
-from flwr_support._text import counted, listing
+from flwr_support.base.checks import real_number
+from flwr_support.base.wording import counted, listing
+from flwr_support.data.dataset import ArraySource
+from flwr_support.data.features import Features
+from flwr_support.electorates.electorate import OWN_DATA, Electorate
 from flwr_support.errors import SupportError
-from flwr_support.protocol.data import ArraySource
-from flwr_support.protocol.local import OWN_DATA, Electorate
-from flwr_support.protocol.messages import NO_REPLY, Features, Reply, Request
+from flwr_support.protocol.messages import NO_REPLY, Reply, Request
 from flwr_support.protocol.site import Absent, Site, Voter
 from flwr_support.stats.ballot import liars_allowed
 from flwr_support.stats.bits import pack

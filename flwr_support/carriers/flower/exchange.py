@@ -8,7 +8,7 @@ from flwr.app import Message
 from flwr.common import log
 from flwr.serverapp import Grid
 
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
 
 _QUICKEST_POLL, _SLOWEST_POLL = 0.05, 1.0
 

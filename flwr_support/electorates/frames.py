@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flwr_support._frames import as_pandas, column_names, is_frame
-from flwr_support._names import name_key, tidy
-from flwr_support._sites import dropped_rows
+from flwr_support.data.frames import as_pandas, column_names, is_frame
+from flwr_support.data.names import name_key, tidy
+from flwr_support.electorates.electorate import Electorate
+from flwr_support.electorates.holdings import Holding, coding_notes, electorate_of, reading_notes
+from flwr_support.electorates.splitting import dropped_rows
 from flwr_support.errors import DataError, QuorumError
-from flwr_support.protocol.local import Electorate
 from flwr_support.stats.matrix import as_matrix
-from flwr_support.tables.holdings import Holding, coding_notes, electorate_of, reading_notes
 from flwr_support.tables.source import frame_table
 from flwr_support.tables.table import CellError, Table
 from flwr_support.tables.target import read_targets

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_support._names import name_key
-from flwr_support._sites import too_small
-from flwr_support._text import listing
+from flwr_support.base.wording import listing
+from flwr_support.data.names import name_key
+from flwr_support.electorates.electorate import OWN_DATA, Electorate
+from flwr_support.electorates.splitting import too_small
 from flwr_support.errors import SupportError
-from flwr_support.protocol.local import OWN_DATA, Electorate
 from flwr_support.protocol.site import Absent, Site, Voter
 from flwr_support.stats.matrix import Floats, Ints
 from flwr_support.tables.features import derive_features

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from flwr_support._names import name_key
+from flwr_support.data.features import Features
+from flwr_support.data.names import name_key
 from flwr_support.errors import DataError
-from flwr_support.protocol.messages import Features
 from flwr_support.stats.matrix import (
     Bits,
     Floats,
@@ -28,6 +28,8 @@ class Dataset:
     y: Floats
     positions: Ints
     """For each column of X, its place in the feature list. Increasing."""
+    gaps: bool = False
+    """Whether NaN in X stands for a missing cell. Otherwise it is an error."""
 
     def take(self, features: Ints) -> tuple[Floats, Bits]:
         """The given features as dense columns, zero where absent, and which are present."""

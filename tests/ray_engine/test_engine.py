@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from flwr_support import QuorumError, SimulationError, select
+from flwr_support.carriers.ray_engine.launcher import run_isolated
 from flwr_support.result.document import to_json
-from flwr_support.simulation.launcher import run_isolated
 from tests.conftest import ROOT
 from tests.helpers import linear_clients, patients
 from tests.processes import free_port, wait_until
@@ -82,7 +82,7 @@ def without_resources(report):
     import ray
     from flwr.clientapp import ClientApp
 
-    from flwr_support.simulation.runtime import simulate_apps
+    from flwr_support.carriers.ray_engine.runtime import simulate_apps
 
     ray.shutdown()
     ray.init("local", num_cpus=0, include_dashboard=False)

@@ -11,9 +11,9 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
+from flwr_support.carriers.ray_engine.launcher import end_session
 from flwr_support.errors import SimulationError, SupportError
-from flwr_support.simulation.launcher import end_session
 
 _PR_SET_CHILD_SUBREAPER = 36
 

@@ -18,10 +18,10 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
-from flwr_support._text import printable
-from flwr_support.flower import wire
-from flwr_support.flower.deadline import SharedRound
-from flwr_support.flower.server import VoteServer
+from flwr_support.base.wording import printable
+from flwr_support.carriers.flower import wire
+from flwr_support.carriers.flower.deadline import SharedRound
+from flwr_support.carriers.flower.server import VoteServer
 from flwr_support.protocol.coordinator import Coordinator
 from flwr_support.protocol.messages import Reply, Request
 

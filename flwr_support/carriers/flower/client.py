@@ -8,12 +8,12 @@ import numpy as np
 from flwr.client import NumPyClient
 from flwr.common import NDArrays, Scalar, log
 
-from flwr_support._frames import is_frame
-from flwr_support._options import whole_number
-from flwr_support._text import printable
+from flwr_support.base.checks import whole_number
+from flwr_support.base.wording import printable
+from flwr_support.carriers.flower import wire
+from flwr_support.data.dataset import ArraySource, Source
+from flwr_support.data.frames import is_frame
 from flwr_support.errors import DataError, ProtocolError
-from flwr_support.flower import wire
-from flwr_support.protocol.data import ArraySource, Source
 from flwr_support.protocol.messages import Reply, Request
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.protocol.site import Site, Voter

@@ -12,7 +12,7 @@ from typing import Any
 from flwr.common import Code, FitIns, FitRes, Parameters, Status
 from flwr.server.client_proxy import ClientProxy
 
-from flwr_support.flower.wire import last_line
+from flwr_support.carriers.flower.wire import last_line
 from flwr_support.protocol.messages import NO_REPLY
 
 _IN_FLIGHT = 32

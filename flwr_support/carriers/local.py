@@ -1,35 +1,17 @@
 """The in-process carrier."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import cast
 
-from flwr_support._options import Options
+from flwr_support.electorates.electorate import Electorate
 from flwr_support.errors import DataError
 from flwr_support.protocol.coordinator import Coordinator
-from flwr_support.protocol.messages import Features, Reply, Request
-from flwr_support.protocol.policy import SitePolicy
-from flwr_support.protocol.site import Voter
+from flwr_support.protocol.messages import Reply, Request
+from flwr_support.protocol.options import Options
 from flwr_support.result.selection import Selection
-
-OWN_DATA = SitePolicy(allow_sums=True, max_permutations=10**9, max_candidates=10_000)
-"""Whoever runs every site on one machine already holds the rows."""
 
 Progress = Callable[[int, int, int], None]
 """Called with the round, the sites heard from in it, and the sites asked."""
-
-
-@dataclass(frozen=True)
-class Electorate:
-    """The sites of a run on one machine, and what they vote on."""
-
-    features: Features
-    labels: list[str]
-    site: Callable[[int], Voter]
-    """Makes the site at an index, so that only one is in memory at a time."""
-    portable: bool = False
-    """Whether ``site`` holds no rows, and so is cheap to send to another process."""
-    notes: tuple[str, ...] = ()
 
 
 def run_in_process(electorate: Electorate, options: Options, progress: Progress) -> Selection:

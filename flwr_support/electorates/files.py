@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from flwr_support._names import ColumnIndex, level_key, name_key, suggestion
-from flwr_support._sites import dropped_rows, split_at_random, split_by_code
-from flwr_support._text import listing
+from flwr_support.base.wording import listing
+from flwr_support.data.names import ColumnIndex, level_key, name_key, suggestion
+from flwr_support.electorates.electorate import Electorate
+from flwr_support.electorates.holdings import Holding, coding_notes, electorate_of, reading_notes
+from flwr_support.electorates.splitting import dropped_rows, split_at_random, split_by_code
 from flwr_support.errors import DataError, SupportError
-from flwr_support.protocol.local import Electorate
 from flwr_support.protocol.policy import FEWEST_ROWS
 from flwr_support.tables.formats import is_table, read_cells
-from flwr_support.tables.holdings import Holding, coding_notes, electorate_of, reading_notes
 from flwr_support.tables.options import ReadOptions
 from flwr_support.tables.table import Table
 from flwr_support.tables.target import read_targets

@@ -13,19 +13,21 @@ from flwr.app import ConfigRecord, Context, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
-from flwr_support._options import Options
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
+from flwr_support.carriers.flower import wire
+from flwr_support.carriers.flower.exchange import exchange
+from flwr_support.carriers.flower.message_strategy import SupportVote
+from flwr_support.carriers.flower.node import handle, partition_id
+from flwr_support.carriers.local import Progress
+from flwr_support.carriers.ray_engine.launcher import Report, run_isolated
+from flwr_support.data.features import Features
+from flwr_support.electorates.electorate import Electorate
 from flwr_support.errors import QuorumError, SimulationError
-from flwr_support.flower import wire
-from flwr_support.flower.exchange import exchange
-from flwr_support.flower.node import handle, partition_id
 from flwr_support.protocol.coordinator import plan_ballot
-from flwr_support.protocol.local import Electorate, Progress
-from flwr_support.protocol.messages import Features, Reply
+from flwr_support.protocol.messages import Reply
+from flwr_support.protocol.options import Options
 from flwr_support.protocol.site import Voter
 from flwr_support.result.selection import Selection
-from flwr_support.serverapp import SupportVote
-from flwr_support.simulation.launcher import Report, run_isolated
 
 _PARTITION = "partition"
 _FOREVER = 30 * 86400.0  # the launcher watches for progress instead
@@ -54,7 +56,7 @@ class _Job:
     sites: Callable[[int], Voter] | Path
 
     def __call__(self, report: Report) -> Selection:
-        from flwr_support.simulation.runtime import simulate_apps
+        from flwr_support.carriers.ray_engine.runtime import simulate_apps
 
         site = self._shelve(self.sites) if isinstance(self.sites, Path) else self.sites
         client_app = ClientApp()

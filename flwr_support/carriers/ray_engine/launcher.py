@@ -20,7 +20,7 @@ from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any, TypeVar
 
-from flwr_support._text import printable
+from flwr_support.base.wording import printable
 from flwr_support.errors import SimulationError
 
 _T = TypeVar("_T")

@@ -7,11 +7,12 @@ from typing import Unpack
 
 from flwr.common import log
 
-from flwr_support._options import Options, VoteOptions, seconds, whole_number
-from flwr_support._text import by_reason
+from flwr_support.base.checks import seconds, whole_number
+from flwr_support.base.wording import by_reason
+from flwr_support.data.features import Features
 from flwr_support.errors import QuorumError, SupportError
 from flwr_support.protocol.coordinator import Coordinator, plan_ballot
-from flwr_support.protocol.messages import Features
+from flwr_support.protocol.options import Options, VoteOptions
 from flwr_support.result.selection import Selection
 from flwr_support.result.summary import headline
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from flwr.app import ConfigRecord, Context, Message
 
+from flwr_support.carriers.flower import masking_node, wire
+from flwr_support.carriers.flower.client import refusal, respond, source_of
+from flwr_support.carriers.flower.config import keywords, name_list, node_policy
+from flwr_support.data.dataset import Dataset, Source
+from flwr_support.data.features import Features
 from flwr_support.errors import DataError
-from flwr_support.flower import masking_node, wire
-from flwr_support.flower.client import refusal, respond, source_of
-from flwr_support.flower.config import keywords, name_list, node_policy
-from flwr_support.protocol.data import Dataset, Source
-from flwr_support.protocol.messages import Features
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.protocol.site import Site, Voter
 

@@ -19,11 +19,11 @@ from flwr.server.workflow import constant as workflow_keys
 from flwr.server.workflow.secure_aggregation.secaggplus_workflow import WorkflowState
 from flwr.serverapp import Grid
 
-from flwr_support._text import by_reason
+from flwr_support.base.wording import by_reason
+from flwr_support.carriers.flower import wire
+from flwr_support.carriers.flower.exchange import exchange
+from flwr_support.carriers.flower.masking_node import ENCODING, FEWEST_MASKED
 from flwr_support.errors import ProtocolError, QuorumError
-from flwr_support.flower import wire
-from flwr_support.flower.exchange import exchange
-from flwr_support.flower.masking_node import ENCODING, FEWEST_MASKED
 from flwr_support.protocol.coordinator import Coordinator
 from flwr_support.protocol.messages import NO_REPLY, Reply, Request
 from flwr_support.stats.matrix import Ints

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from flwr_support._options import whole_number
-from flwr_support._text import counted, listing
+from flwr_support.base.checks import whole_number
+from flwr_support.base.wording import counted, listing
 from flwr_support.errors import SupportError
 from flwr_support.protocol.policy import FEWEST_ROWS
 from flwr_support.stats.matrix import Ints

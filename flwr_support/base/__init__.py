@@ -1,0 +1,1 @@
+"""Checks, wording and file writing that every layer uses."""

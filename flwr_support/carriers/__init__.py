@@ -1,0 +1,1 @@
+"""Ways to take the protocol's requests to the sites and their replies back."""

@@ -1,0 +1,1 @@
+"""Running Flower's Ray simulation from a library."""

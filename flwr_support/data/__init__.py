@@ -1,0 +1,1 @@
+"""What tables hand to sites: feature names, and rows as arrays."""

@@ -1,0 +1,77 @@
+"""A federation on one machine, from the pairs that ``select`` is given."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from flwr_support.data.dataset import ArraySource
+from flwr_support.data.features import Features
+from flwr_support.data.frames import is_frame
+from flwr_support.electorates.electorate import OWN_DATA, Electorate
+from flwr_support.errors import SupportError
+from flwr_support.protocol.site import Site
+from flwr_support.synthetic import Federation
+
+
+def from_pairs(clients: Any) -> Electorate:
+    if not isinstance(clients, Iterable) or is_frame(clients):
+        raise SupportError("clients must be a list with one (X, y) pair per client")
+    labels = [str(name) for name in clients] if isinstance(clients, Mapping) else None
+    if not isinstance(clients, Sequence):
+        clients = list(clients.values() if isinstance(clients, Mapping) else clients)
+    if not len(clients):
+        raise SupportError("no clients: give at least one (X, y) pair")
+    labels = labels or [str(index) for index in range(len(clients))]
+    if len(set(labels)) < len(labels):
+        raise SupportError("two clients have the same name; rename one")
+    # Looking at every client of a lazy sequence would make them all twice.
+    inspected = range(len(clients) if isinstance(clients, list | tuple) else 1)
+    tables, targets = zip(*(_pair(clients, index) for index in inspected), strict=True)
+    if any(map(is_frame, tables)):
+        from flwr_support.electorates.frames import from_frames, plain_columns
+
+        pairs = {label: _pair(clients, index) for index, label in enumerate(labels)}
+        if (names := plain_columns(pairs.values())) is None:
+            return from_frames(pairs)
+        features = Features.of(names)
+    else:
+        features = Features.of(_usual_width(tables))
+    site = partial(_array_site, clients, _repeats(targets))
+    return Electorate(features, labels, site, portable=isinstance(clients, Federation))
+
+
+def _pair(clients: Sequence[Any], index: int) -> tuple[Any, Any]:
+    client = clients[index]
+    if not isinstance(client, tuple | list) or len(client) != 2:
+        raise SupportError(f"client {index} is not an (X, y) pair; pass [(X0, y0), (X1, y1), ...]")
+    return client[0], client[1]
+
+
+def _array_site(clients: Sequence[Any], repeats: set[int], index: int) -> Site:
+    return Site(ArraySource(*_pair(clients, index)), OWN_DATA, lookalike=index in repeats)
+
+
+def _repeats(targets: Sequence[Any]) -> set[int]:
+    """The clients whose target is an earlier client's, and whose coins could therefore be too."""
+    first: dict[bytes, int] = {}
+    repeats = set()
+    for index, y in enumerate(targets):
+        with suppress(TypeError, ValueError):  # reported when its site is asked
+            if first.setdefault(np.asarray(y).tobytes(), index) != index:
+                repeats.add(index)
+    return repeats
+
+
+def _usual_width(tables: Sequence[Any]) -> int:
+    widths = Counter[int]()
+    for X in tables:
+        with suppress(ValueError):  # a ragged X is reported when its site is asked
+            if len(shape := np.shape(X)) == 2 and shape[1]:
+                widths[shape[1]] += 1
+    if not widths:
+        raise SupportError("X must be two-dimensional, (rows, features), with at least one feature")
+    return widths.most_common(1)[0][0]

@@ -1,1 +1,0 @@
-"""Running Flower's Ray simulation from a library, and simulated faults."""
