@@ -4,15 +4,21 @@ Flower's ``round_timeout`` runs per message, from when one of a few worker threa
 a failure comes back without its client. Proxies that share a ``SharedRound`` fix both.
 """
 
+import copy
 import threading
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Any
 
+from flwr.app import Message
 from flwr.common import Code, FitIns, FitRes, Parameters, Status
 from flwr.server.client_proxy import ClientProxy
+from flwr.serverapp import Grid
 
-from flwr_support.carriers.flower.wire import last_line
+from flwr_support.carriers.flower.exchange import GRACE, exchange, is_simulated
+from flwr_support.carriers.flower.wire import last_line, message_error
+from flwr_support.errors import ProtocolError
 from flwr_support.protocol.messages import NO_REPLY
 
 _IN_FLIGHT = 32
@@ -39,13 +45,14 @@ class SharedRound:
             if self._deadline is None:
                 self._deadline = time.monotonic() + min(self._timeout, timeout or self._timeout)
                 threading.Thread(target=self._send_all, args=[group_id], daemon=True).start()
+        proxy, _, future = self._calls[cid]
         try:
-            return self._calls[cid][2].result(self._remaining())
+            return future.result(self._remaining(GRACE if _is_deployed(proxy) else 0.0))
         except TimeoutError:
             return _failure(NO_REPLY)
 
-    def _remaining(self) -> float:
-        return max(0.0, (self._deadline or 0.0) - time.monotonic())
+    def _remaining(self, grace: float = 0.0) -> float:
+        return max(0.0, (self._deadline or 0.0) + grace - time.monotonic())
 
     def _send_all(self, group_id: int | None) -> None:
         for call in self._calls.values():
@@ -58,11 +65,34 @@ class SharedRound:
         self, proxy: ClientProxy, ins: FitIns, future: Future[FitRes], group_id: int | None
     ) -> None:
         try:
+            if _is_deployed(proxy):
+                proxy = _Courier.serving(proxy, self._remaining(), len(self._calls))
             future.set_result(proxy.fit(ins, self._remaining() + _PATIENCE, group_id))
         except Exception as error:  # noqa: BLE001 - whatever one client causes is its failure
             future.set_result(_failure(last_line(str(error))))
         finally:
             self._slots.release()
+
+
+class _Courier:
+    """Stands in for a proxy's grid, which would hide a rejected push and skip the last pull."""
+
+    def __init__(self, grid: Grid, timeout: float, sharing: int) -> None:
+        self._grid, self._timeout, self._sharing = grid, timeout, sharing
+
+    @classmethod
+    def serving(cls, proxy: Any, timeout: float, sharing: int) -> Any:
+        """A copy of the proxy that sends through a courier."""
+        served = copy.copy(proxy)
+        served.grid = cls(proxy.grid, timeout, sharing)
+        return served
+
+    def send_and_receive(self, messages: Sequence[Message]) -> list[Message]:
+        for _, reply in exchange(self._grid, messages, self._timeout, sharing=self._sharing):
+            if (error := message_error(reply)) is not None:
+                raise ProtocolError(error)
+            return [reply]
+        raise ProtocolError(NO_REPLY)
 
 
 class _RoundProxy(ClientProxy):
@@ -88,6 +118,11 @@ class _RoundProxy(ClientProxy):
 
     def reconnect(self, *args: Any, **kwargs: Any) -> Any:
         return self._proxy.reconnect(*args, **kwargs)
+
+
+def _is_deployed(proxy: ClientProxy) -> bool:
+    grid = getattr(proxy, "grid", None)
+    return isinstance(grid, Grid) and not is_simulated(grid)
 
 
 def _failure(reason: str) -> FitRes:
