@@ -41,6 +41,11 @@ def listens(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def limit_cpus(monkeypatch, count):
+    """Flower starts an actor for each CPU of a Ray node, and each takes seconds to import."""
+    monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", json.dumps({"CPU": count}))
+
+
 def copy_project(destination):
     """What a user's clone holds; Flower rejects some folder names, so tests use their own."""
     shutil.copytree(

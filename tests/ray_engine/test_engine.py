@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import re
@@ -5,17 +6,20 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import redirect_stdout
 from functools import partial
 
+import flwr.serverapp  # noqa: F401 - importing it sets a variable, before any test compares them
 import psutil
 import pytest
 
 from flwr_support import QuorumError, SimulationError, select
 from flwr_support.carriers.ray_engine.launcher import run_isolated
+from flwr_support.cli import main
 from flwr_support.result.document import to_json
 from tests.conftest import ROOT
 from tests.helpers import linear_clients, patients
-from tests.processes import free_port, wait_until
+from tests.processes import free_port, limit_cpus, wait_until
 
 pytestmark = pytest.mark.processes
 
@@ -43,49 +47,98 @@ def test_the_same_result_with_nothing_left_behind(capfd, monkeypatch):
     assert list(result.failed) == ["site 2"]
 
 
-def test_tables_with_refine(cli, tmp_path):
-    patients().to_csv(tmp_path / "a.csv", index=False)
-    arguments = (
-        "select",
-        tmp_path / "a.csv",
-        "--target",
-        "outcome",
-        "--site-column",
-        "site",
-        "--refine",
+class Tracked:
+    """An array that notes each Ray node that it reaches."""
+
+    def __init__(self, array, visits):
+        self.array, self.visits = array, visits
+
+    def __array__(self, dtype=None, copy=None):
+        return self.array
+
+    def __setstate__(self, state):
+        import ray
+
+        vars(self).update(state)
+        (self.visits / ray.get_runtime_context().get_node_id()).touch()
+
+
+def add_node(address):
+    """A second node on loopback, as ``ray.cluster_utils`` adds one. It ends with the session."""
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    ports = {"node_manager_port": 0, "min_worker_port": 0, "max_worker_port": 0}
+    settings = RayParams(
+        gcs_address=address, node_ip_address="127.0.0.1", object_store_memory=100 * 2**20, **ports
     )
-    assert cli(*arguments, "--engine", "flower")[:2] == cli(*arguments)[:2]
+    Node(settings, head=False, shutdown_at_exit=False, spawn_reaper=False)
 
 
-def with_own_ray(report):
-    """Runs where Ray is already up, and uses that Ray as a cluster too."""
+def with_own_cluster(arguments, visits, report):
+    """Runs where Ray is already up: first beside that Ray, then on it with a second node."""
     import ray
 
-    keepsake, clients = ray.put("still here"), linear_clients(3)
-    alone = select(clients, engine="flower")
-    address = ray.get_runtime_context().gcs_address
-    jobs = len(ray._private.state.jobs())
+    keepsake, address = ray.put("still here"), ray.get_runtime_context().gcs_address
+    with redirect_stdout(io.StringIO()) as out:
+        status = main([*arguments, "--engine", "flower"])
+    jobs = [len(ray._private.state.jobs())]
+    add_node(address)
+    wait_until(lambda: ray.cluster_resources()["CPU"] == 2, "the second node", 60)
+    clients = [(Tracked(X, visits), y) for X, y in linear_clients()]
     joined = select(clients, engine="flower", ray_address=address)
-    return ray.get(keepsake), alone.selected, joined.selected, jobs, len(ray._private.state.jobs())
+    return {
+        "beside": (status, out.getvalue()),
+        "joined": joined,
+        "keepsake": ray.get(keepsake),
+        "jobs": [*jobs, len(ray._private.state.jobs())],
+        "nodes": {node["NodeID"] for node in ray.nodes()},
+        "actors": [actor["ActorClassName"] for actor in ray._private.state.actors().values()],
+    }
 
 
-def test_the_callers_ray_is_used_only_when_given():
-    assert run_isolated(with_own_ray) == ("still here", ["x1", "x4"], ["x1", "x4"], 1, 2)
+@pytest.mark.xdist_group("own cluster")
+class TestWithTheCallersCluster:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def seen(tmp_path_factory):
+        table, visits = (
+            tmp_path_factory.mktemp("table") / "a.csv",
+            tmp_path_factory.mktemp("visits"),
+        )
+        patients().to_csv(table, index=False)
+        arguments = ["select", str(table), "--target=outcome", "--site-column=site", "--refine"]
+        with pytest.MonkeyPatch.context() as patch:
+            limit_cpus(patch, 1)
+            seen = run_isolated(partial(with_own_cluster, arguments, visits))
+        return seen | {"arguments": arguments, "visited": {file.name for file in visits.iterdir()}}
+
+    def test_tables_with_refine(self, seen, cli):
+        assert seen["beside"] == cli(*seen["arguments"])[:2]
+        assert seen["beside"][0] == 0
+
+    def test_it_is_used_only_when_given(self, seen):
+        assert (seen["keepsake"], seen["jobs"]) == ("still here", [1, 2])
+
+    def test_both_nodes_vote_and_no_actor_holds_the_rows(self, seen):
+        assert seen["joined"].selected == ["x1", "x4"]
+        assert to_json(seen["joined"]) == to_json(select(linear_clients()))
+        assert len(seen["nodes"]) == 2
+        assert seen["visited"] == seen["nodes"]
+        assert seen["actors"] == ["ClientAppActor"] * 2
 
 
-def test_too_few_replies_is_the_same_error():
+def test_too_few_replies_is_the_same_error(monkeypatch):
+    limit_cpus(monkeypatch, 1)
     with pytest.raises(QuorumError, match=r"sites (0, 1|1, 0): the target is constant"):
         select([(X, 0 * y) for X, y in linear_clients(2)], engine="flower")
 
 
 def without_resources(report):
-    import ray
     from flwr.clientapp import ClientApp
 
     from flwr_support.carriers.ray_engine.runtime import simulate_apps
 
-    ray.shutdown()
-    ray.init("local", num_cpus=0, include_dashboard=False)
     simulate_apps(lambda grid, context: time.sleep(3600), ClientApp(), 2)
 
 
@@ -101,7 +154,8 @@ def hangs(report):
     ("job", "patience", "message"),
     [(without_resources, 200, "simulation failed"), (dies, 200, "died"), (hangs, 1, "no progress")],
 )
-def test_a_failure_of_ray_is_an_error_and_no_hang(job, patience, message):
+def test_a_failure_of_ray_is_an_error_and_no_hang(job, patience, message, monkeypatch):
+    limit_cpus(monkeypatch, 0)
     with pytest.raises(SimulationError, match=message):
         run_isolated(job, patience=patience)
 

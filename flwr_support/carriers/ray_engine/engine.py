@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from flwr.app import ConfigRecord, Context, Message
 from flwr.clientapp import ClientApp
@@ -57,20 +57,14 @@ class _Job:
 
     def __call__(self, report: Report) -> Selection:
         from flwr_support.carriers.ray_engine.runtime import simulate_apps
+        from flwr_support.carriers.ray_engine.store import store_sites
 
-        site = self._shelve(self.sites) if isinstance(self.sites, Path) else self.sites
+        site = self.sites
+        if isinstance(site, Path):
+            site = store_sites(site / str(index) for index in range(len(self.labels)))
         client_app = ClientApp()
         client_app.query(wire.ACTION)(partial(_answer, site))
         return simulate_apps(partial(self._serve, report), client_app, len(self.labels))
-
-    def _shelve(self, folder: Path) -> Callable[[int], Voter]:
-        """Flower pickles the ClientApp into every message, so the rows wait in an actor."""
-        import ray
-
-        shelf = cast(Any, ray.remote(num_cpus=0)(_Shelf)).remote()
-        for index in range(len(self.labels)):
-            ray.get(shelf.put.remote(index, (folder / str(index)).read_bytes()))
-        return partial(_from_shelf, shelf)
 
     def _serve(self, report: Report, grid: Grid, context: Context) -> Selection:
         strategy = _WatchedVote(self, report)
@@ -110,23 +104,6 @@ class _WatchedVote(SupportVote):
             self.partitions[str(node)] = cast(int, message.content[_PARTITION]["id"])
             self._report((int(messages[0].metadata.group_id), done, len(messages)))
             yield str(node), wire.from_message(message)
-
-
-class _Shelf:
-    def __init__(self) -> None:
-        self._sites: dict[int, bytes] = {}
-
-    def put(self, index: int, site: bytes) -> None:
-        self._sites[index] = site
-
-    def get(self, index: int) -> bytes:
-        return self._sites[index]
-
-
-def _from_shelf(shelf: Any, index: int) -> Voter:
-    import ray
-
-    return cast(Voter, pickle.loads(ray.get(shelf.get.remote(index))))
 
 
 def _answer(site: Callable[[int], Voter], message: Message, context: Context) -> Message:

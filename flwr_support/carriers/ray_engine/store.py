@@ -1,0 +1,29 @@
+"""Sites' rows in Ray's object store.
+
+Flower pickles the ClientApp into every message, so the app holds a single reference: to the list
+of the sites' references. A worker fetches that list once, and a site only to answer for it.
+"""
+
+import pickle
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, cast
+
+import ray
+
+from flwr_support.protocol.site import Voter
+
+
+def store_sites(pickles: Iterable[Path]) -> Callable[[int], Voter]:
+    """Store one object per site, and return what fetches the site at an index on any Ray node."""
+    return partial(_fetch, ray.put([ray.put(file.read_bytes()) for file in pickles]))
+
+
+def _fetch(catalogue: Any, index: int) -> Voter:
+    return cast(Voter, pickle.loads(ray.get(_references(catalogue)[index])))
+
+
+@lru_cache(maxsize=1)
+def _references(catalogue: Any) -> Any:
+    return ray.get(catalogue)
