@@ -20,6 +20,7 @@ from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.supercore.constant import NOOP_FEDERATION_ID, TaskType
 from flwr.supercore.inflatable.inflatable_object import get_all_nested_objects, get_object_tree
 from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
+from flwr.supercore.run import RunNotRunningException
 from flwr.supercore.task_identity import TaskIdentity
 from flwr.superlink.grid.http_grid import HttpGrid
 from flwr.superlink.main import create_app
@@ -244,5 +245,5 @@ def test_a_failing_superlink_is_not_blamed_on_the_replies(link, run):
 
 def test_a_stopped_run_ends_the_round(link, run):
     link.refused["pull-messages"] = 403
-    with pytest.raises(BaseException, check=lambda e: type(e).__name__ == "RunNotRunningException"):
+    with pytest.raises(RunNotRunningException):
         run.vote("plain", {})
