@@ -1,4 +1,4 @@
-"""Real installs into new environments, by the uv that Flower brings."""
+"""Real installs into a new environment, by the uv that Flower brings."""
 
 import json
 import subprocess
@@ -7,9 +7,9 @@ import sys
 import pytest
 
 from tests.helpers import patients
-from tests.processes import copy_project
+from tests.processes import copy_project, limit_cpus
 
-pytestmark = [pytest.mark.install, pytest.mark.processes]
+pytestmark = [pytest.mark.install, pytest.mark.processes, pytest.mark.xdist_group("install")]
 
 
 def run(*command, **options):
@@ -25,48 +25,60 @@ def uv(*arguments):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.fixture(scope="module")
+def env(tmp_path_factory):
+    """Shared, so that the dependencies are compiled once."""
+    folder = tmp_path_factory.mktemp("env")
+    uv("venv", "--python", sys.executable, folder)
+    return folder
+
+
 @pytest.fixture
-def project(tmp_path):
-    uv("venv", "--python", sys.executable, tmp_path / "env")
+def project(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    limit_cpus(monkeypatch, 1)
     return copy_project(tmp_path / "project")
 
 
-def install(tmp_path, requirement):
-    uv("pip", "install", "--python", tmp_path / "env" / "bin" / "python", requirement)
+def install(env, requirement):
+    """Leave in the environment what the requirement asks for, and nothing else."""
+    exactly = "--exact", "--reinstall-package", "flwr-support"
+    uv("pip", "install", *exactly, "--python", env / "bin" / "python", requirement)
 
 
-def command(tmp_path, *arguments):
-    return run(tmp_path / "env" / "bin" / "flwr-support", *arguments, cwd=tmp_path / "env")
+def command(env, *arguments):
+    return run(env / "bin" / "flwr-support", *arguments, cwd=env)
 
 
-def check_simulate(tmp_path):
-    done = command(tmp_path, "simulate", "--clients", 10, "--rows", 300, "--json")
+def check_simulate(env):
+    done = command(env, "simulate", "--clients", 10, "--rows", 300, "--json")
     assert done.returncode == 0, done.stderr
     document = json.loads(done.stdout)
     assert set(document["selected"]) == set(document["true_support"])
 
 
-def test_a_wheel(project, tmp_path):
-    uv("build", "--wheel", "--python", sys.executable, project)
-    (wheel,) = (project / "dist").glob("*.whl")
-    install(tmp_path, f"{wheel}[simulation]")
-    check_simulate(tmp_path)
-
-
-def test_a_git_url_without_extras_and_then_with(project, tmp_path):
+def test_a_git_url_without_extras_and_then_with(project, env, tmp_path):
     identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
     for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
         run("git", *arguments, cwd=project, check=True)
-    install(tmp_path, f"flwr-support @ git+{project.as_uri()}")
+    install(env, f"flwr-support @ git+{project.as_uri()}")
 
     patients(seed=1).to_parquet(tmp_path / "a.parquet")
     patients(seed=2).to_excel(tmp_path / "b.xlsx", index=False)
     patients(seed=3).to_csv(tmp_path / "c.csv", index=False)
-    done = command(tmp_path, "select", tmp_path, "--target", "outcome", "--refine", "--json")
+    done = command(env, "select", tmp_path, "--target", "outcome", "--refine", "--json")
     assert set(json.loads(done.stdout)["selected"]) == {"age", "income", "smoker=yes"}
-    done = command(tmp_path, "simulate")
+    done = command(env, "simulate")
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "'simulation' extra" in done.stderr
 
-    install(tmp_path, f"flwr-support[simulation] @ git+{project.as_uri()}")
-    check_simulate(tmp_path)
+    install(env, f"flwr-support[simulation] @ git+{project.as_uri()}")
+    check_simulate(env)
+
+
+def test_a_wheel(project, env):
+    uv("build", "--wheel", "--python", sys.executable, project)
+    (wheel,) = (project / "dist").glob("*.whl")
+    install(env, f"{wheel}[simulation]")
+    check_simulate(env)

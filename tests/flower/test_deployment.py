@@ -85,17 +85,16 @@ def locally(count, **options):
 
 @pytest.mark.xdist_group("four nodes")
 class TestFourNodes:
-    """Only the first three consent to sums. The last test kills the fourth."""
+    """Only the first three consent to sums. The last test stalls the third and kills the fourth."""
 
     @pytest.fixture(scope="class")
     @staticmethod
     def deployment():
         with processes.lab() as lab:
             port = start_link(lab, "--insecure")
-            for number in range(4):
-                consent = "allow-sums=true" if number < 3 else ""
-                last = start_node(lab, port, number, "--insecure", config=consent)
-            yield lab, [node_id(lab, number) for number in range(4)], last
+            consent = ["allow-sums=true"] * 3 + [""]
+            nodes = [start_node(lab, port, n, "--insecure", config=consent[n]) for n in range(4)]
+            yield lab, [node_id(lab, number) for number in range(4)], nodes
 
     def test_three_chosen_nodes_vote_and_refine(self, deployment):
         lab, ids, _ = deployment
@@ -112,21 +111,24 @@ class TestFourNodes:
         assert status == "failed"
         assert "only 4 of 9 sites connected" in log
 
-    @pytest.mark.parametrize("fault", ["stalled", "killed"])
-    def test_a_node_lost_mid_round_is_named(self, deployment, fault):
-        lab, ids, last = deployment
-        received = lab.log("node3").count("query.support_vote")
-        run = submit(lab, "num-clients=4 reply-timeout=30")
-        wait_until(lambda: lab.log("node3").count("query.support_vote") > received, "the request")
-        if fault == "stalled":
-            os.kill(last.pid, signal.SIGSTOP)
-        else:
-            end_session(last.pid)
+    def test_nodes_lost_mid_round_are_named(self, deployment):
+        lab, ids, nodes = deployment
+        faults = {2: lambda pid: os.kill(pid, signal.SIGSTOP), 3: end_session}
+
+        def requests(number):
+            return lab.log(f"node{number}").count("query.support_vote")
+
+        def strike():
+            for number in [n for n in faults if requests(n) > earlier[n]]:
+                faults.pop(number)(nodes[number].pid)
+            return not faults
+
+        earlier = {number: requests(number) for number in faults}
+        run = submit(lab, "num-clients=4 quorum=2 reply-timeout=30")
+        wait_until(strike, "the requests")
         result = result_of(lab, run)
-        assert (set(result.selected), list(result.failed)) == (EXPECTED, [ids[3]])
-        if fault == "stalled":
-            assert result.failed[ids[3]] == "no reply before the deadline"
-            os.kill(last.pid, signal.SIGCONT)
+        assert (set(result.selected), set(result.failed)) == (EXPECTED, set(ids[2:]))
+        assert result.failed[ids[2]] == "no reply before the deadline"
 
 
 def write_key(path, private_format):
