@@ -19,7 +19,7 @@ def select(
     context: typer.Context,
     files: Annotated[
         list[Path],
-        typer.Argument(help="CSV, TSV (also gzipped), Parquet, xlsx or npz files, or folders."),
+        typer.Argument(help="CSV, TSV, Parquet, xlsx, npz, Stata, SAS or SPSS files, or folders."),
     ],
     target: Annotated[
         str, option("Data", "Its name, NAME=LEVEL, or its position from 0; -1 is the last.")
@@ -29,7 +29,10 @@ def select(
     exclude: Annotated[list[str] | None, option("Data", "Drop columns: A,B or repeated.")] = None,
     categorical: Annotated[list[str] | None, option("Data", "Read columns as text.")] = None,
     min_rows: Annotated[int, option("Data", "Smaller sites sit out.")] = FEWEST_ROWS,
-    na_value: Annotated[list[str] | None, option("Files", "Another spelling of missing.")] = None,
+    na_value: Annotated[
+        list[str] | None,
+        option("Files", "A code for missing: VALUE, or COLUMN=VALUE for one column."),
+    ] = None,
     encoding: Annotated[str | None, option("Files", "Such as cp1251.")] = None,
     delimiter: Annotated[str | None, option("Files", "One character, or 'tab'.")] = None,
     decimal: Annotated[str | None, option("Files", "The decimal mark, '.' or ','.")] = None,

@@ -3,7 +3,9 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from flwr_support.base.wording import printable
 
@@ -60,8 +62,21 @@ class ColumnIndex:
     """
 
     def __init__(self, columns: Sequence[str]) -> None:
-        self._exact = {name: position for position, name in enumerate(columns)}
-        self._loose = {name_key(name): position for position, name in enumerate(columns)}
+        self.names = list(columns)
+        self.keys = list(map(name_key, columns))
+        self._exact = dict(zip(columns, range(len(columns)), strict=True))
+        self._loose = dict(zip(self.keys, range(len(columns)), strict=True))
+        self.repeated: list[str] = []
+        """The names that more than one column has."""
+        if len(self._loose) < len(columns):
+            times = Counter(filter(None, self.keys))
+            self.repeated = [name for name in columns if times[name_key(name)] > 1]
+
+    @staticmethod
+    @lru_cache(maxsize=1)
+    def of(header: tuple[str, ...]) -> "ColumnIndex":
+        """The index of a header's tidied names. Sites with one header share it."""
+        return ColumnIndex(list(map(tidy, header)))
 
     def position(self, name: str) -> int | None:
         """The position of the column with this name, whatever its case and spacing."""

@@ -32,14 +32,11 @@ def from_pairs(clients: Any) -> Electorate:
     inspected = range(len(clients) if isinstance(clients, list | tuple) else 1)
     tables, targets = zip(*(_pair(clients, index) for index in inspected), strict=True)
     if any(map(is_frame, tables)):
-        from flwr_support.electorates.frames import from_frames, plain_columns
+        from flwr_support.electorates.frames import from_frames
 
         pairs = {label: _pair(clients, index) for index, label in enumerate(labels)}
-        if (names := plain_columns(pairs.values())) is None:
-            return from_frames(pairs)
-        features = Features.of(names)
-    else:
-        features = Features.of(_usual_width(tables))
+        return from_frames(pairs, _repeats(targets))
+    features = Features.of(_usual_width(tables))
     site = partial(_array_site, clients, _repeats(targets))
     return Electorate(features, labels, site, portable=isinstance(clients, Federation))
 

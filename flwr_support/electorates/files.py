@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,15 @@ import numpy as np
 from flwr_support.base.wording import listing
 from flwr_support.data.names import ColumnIndex, level_key, name_key, suggestion
 from flwr_support.electorates.electorate import Electorate
-from flwr_support.electorates.holdings import Holding, coding_notes, electorate_of, reading_notes
+from flwr_support.electorates.holdings import coding_notes, electorate_of, reading_notes
 from flwr_support.electorates.splitting import dropped_rows, split_at_random, split_by_code
 from flwr_support.errors import DataError, SupportError
 from flwr_support.protocol.policy import FEWEST_ROWS
-from flwr_support.tables.formats import is_table, read_cells
+from flwr_support.tables.doubts import code_notes
+from flwr_support.tables.features import Holding
+from flwr_support.tables.formats import read_cells, tables_among
 from flwr_support.tables.options import ReadOptions
-from flwr_support.tables.table import Table
+from flwr_support.tables.table import IN_ROWS, Table, check_na_values
 from flwr_support.tables.target import read_targets
 
 
@@ -31,10 +34,13 @@ def site_files(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
         entries = [
             entry for entry in sorted(path.iterdir()) if not entry.name.startswith((".", "~$"))
         ]
-        if not any(map(is_table, entries)):
-            raise SupportError(f"{path}: the folder holds no CSV, TSV, Parquet, xlsx or npz file")
-        files += filter(is_table, entries)
-        ignored += [entry.name for entry in entries if not is_table(entry)]
+        if not (tables := set(tables_among(entries))):
+            raise SupportError(
+                f"{path}: the folder holds no CSV, TSV, Parquet, xlsx, npz, Stata, SAS or SPSS "
+                "file; name text tables with other endings one by one"
+            )
+        files += sorted(tables)
+        ignored += [entry.name for entry in entries if entry not in tables]
     if twice := [file for file, times in Counter(map(Path.resolve, files)).items() if times > 1]:
         raise SupportError(f"{twice[0]} is given twice, and would vote twice; name it once")
     return files, [f"Ignored what is not a table: {listing(ignored)}."] if ignored else []
@@ -58,7 +64,7 @@ def from_files(
     names = [file.name for file in files]
     labels = names if len(set(names)) == len(names) else [str(file) for file in files]
     tables = {}
-    for label, file in zip(labels, files, strict=True):
+    for label, file in sorted(zip(labels, files, strict=True)):  # so their order changes no vote
         tables[label] = Table(read_cells(file, target, options), options)
         on_read(len(tables))
     notes = list[str]()
@@ -97,6 +103,7 @@ def from_files(
         holdings.append(Holding(table, columns, values, sites))
 
     notes += reading_notes(tables)
+    notes += code_notes(holding.table for holding in holdings)
     notes += coding_notes(level)
     for what, count in lacking.items():
         notes += dropped_rows(count, what)
@@ -104,16 +111,18 @@ def from_files(
         notes.append(f"Excluded {listing(options.exclude)}.")
     if len(files) == 1 and clients is None and site_column is None:
         notes.append("The file is a single site; --clients or --site-column would split it.")
-    return electorate_of(holdings, min_rows, notes, {})
+    order = None if site_column is None else sorted(site_names.values())
+    electorate = electorate_of(holdings, min_rows, notes, {}, order)
+    return replace(electorate, na_values=options.na_values)
 
 
 def _check_options(tables: list[Table], options: ReadOptions) -> None:
-    known = [name for table in tables for name in table.names if name]
-    index = ColumnIndex(known)
     for option, names in (("--exclude", options.exclude), ("--categorical", options.categorical)):
-        for name, position in index.positions(names).items():
+        known = [name for table in tables for name in table.names if name] if names else []
+        for name, position in ColumnIndex(known).positions(names).items():
             if position is None:
                 raise SupportError(f"{option}: unknown column '{name}'{suggestion(name, known)}")
+    check_na_values(tables, options.na_values)
     if any(table.headerless for table in tables):
         shapes = {(table.headerless, len(table.names)): table.name for table in tables}
         if len(shapes) > 1:
@@ -135,6 +144,13 @@ def _find_targets(
             errors[label] = error
     if not found:
         raise next(iter(errors.values()))
+    samples = {key for label in found for key in tables[label].row_names()} if errors else set()
+    for table in map(tables.__getitem__, errors):
+        if sum(key in samples for key in table.index.keys) > max(2, len(table.names) / 2):
+            raise SupportError(
+                f"{table.name}: its columns are the rows of {listing(found)}, so {IN_ROWS}, and "
+                "add the target as a column"
+            )
     if errors:
         notes.append(f"Files without the target sit out: {listing(errors)}.")
     names = {

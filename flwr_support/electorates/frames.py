@@ -1,66 +1,44 @@
 """A federation on one machine, from data frames."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flwr_support.data.frames import as_pandas, column_names, is_frame
-from flwr_support.data.names import name_key, tidy
+from flwr_support.data.frames import as_pandas, is_frame
 from flwr_support.electorates.electorate import Electorate
-from flwr_support.electorates.holdings import Holding, coding_notes, electorate_of, reading_notes
+from flwr_support.electorates.holdings import coding_notes, electorate_of, reading_notes
 from flwr_support.electorates.splitting import dropped_rows
 from flwr_support.errors import DataError, QuorumError
 from flwr_support.stats.matrix import as_matrix
+from flwr_support.tables.doubts import code_notes
+from flwr_support.tables.features import Holding
 from flwr_support.tables.source import frame_table
 from flwr_support.tables.table import CellError, Table
 from flwr_support.tables.target import read_targets
 
 
-def plain_columns(clients: Iterable[tuple[Any, Any]]) -> list[str] | None:
-    """The column names, if the frames are just arrays with names: alike, numeric and complete.
-
-    Such frames need no column-by-column reading, which would take far longer than the vote.
-    """
-    first = None
-    for X, y in clients:
-        if not isinstance(X, pd.DataFrame):
-            return None
-        first = X if first is None else first
-        try:
-            kinds = {*X.dtypes, np.asarray(y).dtype}
-        except ValueError:  # a ragged y, which from_frames reports
-            return None
-        numeric = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
-        if not (numeric and X.columns.equals(first.columns)):
-            return None
-        if np.isnan(X.to_numpy(dtype=float)).any() or np.isnan(np.asarray(y)).any():
-            return None
-    names = [] if first is None else [tidy(name) for name in column_names(first)]
-    return names if all(names) and 0 < len(set(map(name_key, names))) == len(names) else None
-
-
-def from_frames(clients: Mapping[str, tuple[Any, Any]]) -> Electorate:
+def from_frames(clients: Mapping[str, tuple[Any, Any]], lookalikes: Collection[int]) -> Electorate:
     """One site per ``(X, y)``. An array among frames takes the first frame's column names."""
-    first = next(as_pandas(X) for X, _ in clients.values() if is_frame(X))
     usable, unusable = dict[str, tuple[Table, Table]](), dict[str, str]()
     for label, (X, y) in clients.items():
         try:
             if not is_frame(X):
+                first = next(as_pandas(X) for X, _ in clients.values() if is_frame(X))
                 X = as_matrix(X)
                 if not isinstance(X, np.ndarray) or X.shape[1] != first.shape[1]:
                     raise DataError("X does not match the other clients' data frames; pass one")
                 X = pd.DataFrame(X, columns=first.columns)
             table, outcome = frame_table(f"client {label}", X, y)
             read_targets([(outcome, 0)], None)
-            table.parse([j for j in table.columns if j not in table.categorical])
+            table.parse(table.columns)
             usable[label] = table, outcome
         except DataError as error:
             unusable[label] = str(error)
     while usable:
         try:
-            return _electorate(usable, unusable, list(clients))
+            return _electorate(usable, unusable, list(clients), lookalikes)
         except CellError as error:  # a word is a stray only in view of the other clients
             label = next(label for label, (table, _) in usable.items() if table.name == error.table)
             del usable[label]
@@ -69,7 +47,10 @@ def from_frames(clients: Mapping[str, tuple[Any, Any]]) -> Electorate:
 
 
 def _electorate(
-    usable: dict[str, tuple[Table, Table]], unusable: dict[str, str], order: list[str]
+    usable: dict[str, tuple[Table, Table]],
+    unusable: dict[str, str],
+    order: list[str],
+    lookalikes: Collection[int],
 ) -> Electorate:
     targets, level = read_targets([(outcome, 0) for _, outcome in usable.values()], None)
     holdings = [
@@ -77,6 +58,7 @@ def _electorate(
         for (label, (table, _)), target in zip(usable.items(), targets, strict=True)
     ]
     notes = reading_notes({label: table for label, (table, _) in usable.items()})
+    notes += code_notes(table for pair in usable.values() for table in pair)
     notes += coding_notes(level)
     notes += dropped_rows(sum(int(np.isnan(target).sum()) for target in targets), "the target")
-    return electorate_of(holdings, 0, notes, unusable, order)
+    return electorate_of(holdings, 0, notes, unusable, order, lookalikes)

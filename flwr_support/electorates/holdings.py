@@ -1,30 +1,16 @@
 """From parsed tables that are all on one machine to the sites of a vote."""
 
 from collections import Counter
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Collection
 
 from flwr_support.base.wording import listing
-from flwr_support.data.names import name_key
 from flwr_support.electorates.electorate import OWN_DATA, Electorate
 from flwr_support.electorates.splitting import too_small
 from flwr_support.errors import SupportError
 from flwr_support.protocol.site import Absent, Site, Voter
-from flwr_support.stats.matrix import Floats, Ints
-from flwr_support.tables.features import derive_features
+from flwr_support.tables.features import Holding, derive_features
 from flwr_support.tables.source import Encoder, Part, dataset
 from flwr_support.tables.table import Table
-
-
-@dataclass
-class Holding:
-    """A parsed table, with its candidate columns, its target and its rows at each site."""
-
-    table: Table
-    columns: list[int]
-    target: Floats
-    sites: dict[str, Ints]
 
 
 def electorate_of(
@@ -33,7 +19,9 @@ def electorate_of(
     notes: list[str],
     unusable: dict[str, str],
     order: list[str] | None = None,
+    lookalikes: Collection[int] = (),
 ) -> Electorate:
+    """``order`` lists the sites, which are otherwise in order of appearance."""
     sizes = Counter[str]()
     for holding in holdings:
         sizes.update({site: len(rows) for site, rows in holding.sites.items()})
@@ -45,22 +33,19 @@ def electorate_of(
         holding.sites = {site: rows for site, rows in holding.sites.items() if site not in small}
     holdings = [holding for holding in holdings if holding.sites]
     notes += sitting_out
-    features, used = derive_features(
-        [(h.table, h.columns, np.concatenate(list(h.sites.values()))) for h in holdings], notes
-    )
+    features, used = derive_features(holdings, notes)
     parts: dict[str, list[Part]] = {}
-    for holding in holdings:
-        columns = [j for j in holding.columns if name_key(holding.table.names[j]) in used]
+    for holding, columns in zip(holdings, used, strict=True):
         encoder = Encoder(holding.table, features.labels, columns)
         for label, rows in holding.sites.items():
             parts.setdefault(label, []).append(Part(encoder, holding.target, rows))
-    labels = order or list(parts)
+    labels = [label for label in order or parts if label not in small]
 
     def site(index: int) -> Voter:
         label = labels[index]
-        return (
-            Absent(unusable[label]) if label in unusable else Site(dataset(parts[label]), OWN_DATA)
-        )
+        if label in unusable:
+            return Absent(unusable[label])
+        return Site(dataset(parts[label]), OWN_DATA, lookalike=index in lookalikes)
 
     return Electorate(features, labels, site, notes=tuple(notes))
 

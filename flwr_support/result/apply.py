@@ -11,35 +11,64 @@ from flwr_support.data.frames import as_pandas, column_names, is_frame
 from flwr_support.data.names import ColumnIndex, name_key
 from flwr_support.errors import DataError
 from flwr_support.result.selection import Model, Selection
-from flwr_support.stats.matrix import Floats, Ints, as_matrix, column_range
-from flwr_support.tables.formats import frame_cells
+from flwr_support.stats.matrix import Bits, Floats, Ints, as_matrix, column_range
+from flwr_support.tables.frames import frame_cells
+from flwr_support.tables.missing import MissingCodes
 from flwr_support.tables.options import ReadOptions
 from flwr_support.tables.table import Table
 
 
 def take_features(selection: Selection, X: Any, columns: Ints) -> Any:
-    """The given features of ``X``: by name from a data frame, else by position."""
+    """The given features of ``X``, with NaN for the selection's missing codes."""
+    values, coded = _take(selection, X, columns)
+    if coded is None:
+        return values
+    if isinstance(values, pd.DataFrame):
+        return values.mask(coded)
+    blanked = np.where(coded, np.nan, _dense(values))
+    return sparse.csr_array(blanked) if sparse.issparse(values) else blanked
+
+
+def predict(selection: Selection, model: Model, X: Any) -> Floats:
+    values, coded = _take(selection, X, np.array(model.columns, dtype=np.intp))
+    if isinstance(values, pd.DataFrame):
+        values = _dense(values)
+        values = np.where(np.isnan(values), model.means, values)
+    if coded is not None:
+        values = np.where(coded, model.means, _dense(values))
+    if 0 not in values.shape:
+        column_range(as_matrix(values))
+    return np.asarray(values @ np.array(model.coef) + model.intercept)
+
+
+def _take(selection: Selection, X: Any, columns: Ints) -> tuple[Any, Bits | None]:
+    """The features, by name from a data frame, else by position; and any codes still in them."""
+    features = [selection.names[j] for j in columns]
     if is_frame(X):
         frame = as_pandas(X)
         names = column_names(frame)
         unnamed = frame.columns.equals(pd.RangeIndex(len(selection.votes)))
         if not unnamed and (selection.features is not None or set(names) & set(selection.names)):
-            return _from_frame(frame, [selection.names[j] for j in columns])
+            return _from_frame(frame, features, selection.na_values), None
         _check_width(selection, len(names))
-        return frame.iloc[:, columns]
-    matrix = as_matrix(X)
-    _check_width(selection, matrix.shape[1])
-    return matrix[:, columns].tocsr() if sparse.issparse(matrix) else matrix[:, columns]
+        values = frame.iloc[:, columns]
+    else:
+        matrix = as_matrix(X)
+        _check_width(selection, matrix.shape[1])
+        values = matrix[:, columns].tocsr() if sparse.issparse(matrix) else matrix[:, columns]
+    if not selection.na_values:
+        return values, None
+    numbers = _dense(values)
+    coded = MissingCodes(selection.na_values, ColumnIndex(features)).among(numbers)
+    indicators = np.array(["=" in name for name in features], dtype=bool)
+    coded &= ~(indicators & np.isin(numbers, (0, 1)))
+    return values, coded if coded.any() else None
 
 
-def predict(selection: Selection, model: Model, X: Any) -> Floats:
-    values = take_features(selection, X, np.array(model.columns, dtype=np.intp))
+def _dense(values: Any) -> Any:
     if isinstance(values, pd.DataFrame):
-        values = values.to_numpy(dtype=np.float64, na_value=np.nan)
-        values = np.where(np.isnan(values), model.means, values)
-    if 0 not in values.shape:
-        column_range(as_matrix(values))
-    return np.asarray(values @ np.array(model.coef) + model.intercept)
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)
+    return values.toarray() if sparse.issparse(values) else values
 
 
 def _check_width(selection: Selection, width: int) -> None:
@@ -50,7 +79,9 @@ def _check_width(selection: Selection, width: int) -> None:
         )
 
 
-def _from_frame(frame: pd.DataFrame, features: list[str]) -> pd.DataFrame:
+def _from_frame(
+    frame: pd.DataFrame, features: list[str], na_values: tuple[str, ...]
+) -> pd.DataFrame:
     """Read the columns as the selection's own tables were read."""
     names = column_names(frame)
     index = ColumnIndex(names)
@@ -60,15 +91,17 @@ def _from_frame(frame: pd.DataFrame, features: list[str]) -> pd.DataFrame:
     wanted = {name_key(names[position]) for position, _ in found.values()}
     kept = [j for j, name in enumerate(names) if name_key(name) in wanted]
     part = frame.iloc[:, kept].set_axis([names[j] for j in kept], axis="columns")
-    table = Table(frame_cells("X", part), ReadOptions())
+    table = Table(frame_cells("X", part), ReadOptions(na_values=na_values))
     places = {feature: table.find(feature, "feature") for feature in features}
     table.parse([j for j, level in places.values() if level is None])
     columns: dict[str, Any] = {}
     for feature, (j, level) in places.items():
+        given = part.iloc[:, j]
         if level is not None:
             columns[feature] = table.levels(j).indicators([level])[:, 0]
-        elif pd.api.types.is_numeric_dtype(part.dtypes.iloc[j]):
-            columns[feature] = part.iloc[:, j].array
+        elif pd.api.types.is_numeric_dtype(given):
+            coded = np.isnan(table.values[:, j]) & given.notna().to_numpy()
+            columns[feature] = (given.mask(coded) if coded.any() else given).array
         else:
             table.require_numbers(j)
             columns[feature] = table.values[:, j]

@@ -1,18 +1,16 @@
 """A file's cells before they are interpreted, and finding the table among them."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from flwr_support.base.wording import counted
 from flwr_support.data.names import name_key
-from flwr_support.stats.matrix import Ints
+from flwr_support.stats.matrix import Floats, Ints, in_blocks
+from flwr_support.tables.grids import Grid, TextGrid
 from flwr_support.tables.numbers import looks_missing, looks_numeric, native
 from flwr_support.tables.options import ReadOptions, unreadable
 
@@ -28,25 +26,22 @@ _SUMMARY = re.compile(
 
 @dataclass
 class Cells:
-    """Named Arrow columns of any type."""
+    """A grid with its columns' names, and what else its reader knows."""
 
     name: str
     names: list[str]
-    columns: list[Any]
+    grid: Grid
     rows: Ints
     """Each row's number, as the user's editor or spreadsheet shows it."""
     delimiter: str | None = None
+    likely_mark: str = "."
+    """The decimal mark to try first."""
     headerless: bool = False
-    remedy: str = "mend the cell, or give --na-value, --categorical or --exclude"
+    from_file: bool = True
     categorical: set[str] = field(default_factory=set)
+    labelled: dict[int, Floats] = field(default_factory=dict)
+    """The stored numbers of each column whose cells are their labels."""
     notes: list[str] = field(default_factory=list)
-
-
-def column_of(values: Sequence[object]) -> Any:
-    """An Arrow column from Python values that may be of mixed types; None is missing."""
-    if all(value is None or type(value) in (int, float) for value in values):
-        return pa.array(np.array(values, dtype=np.float64), from_pandas=True)
-    return pa.array([None if value is None else as_text(value) for value in values], pa.string())
 
 
 def as_text(value: object) -> str:
@@ -59,7 +54,7 @@ def find_table(
     name: str, head: list[list[str]], target: str, options: ReadOptions
 ) -> tuple[int, list[str] | None]:
     """The index of the first data row among a file's first rows, and the header if there is one."""
-    head = [[cell.strip() for cell in row] for row in head]
+    head = [list(map(str.strip, row)) for row in head]
     filled = [sum(map(bool, row)) for row in head]
     skipped = options.skip_rows or 0
     if not any(filled[skipped:]):
@@ -69,7 +64,9 @@ def find_table(
     full = [
         index
         for index in range(skipped, len(head))
-        if filled[index] > enough or (filled[index] > 1 and _all_numbers(head[index]))
+        if filled[index] > enough
+        or (filled[index] > 1 and _all_numbers(head[index]))
+        or (enough == 1 and filled[index] and not head[index][0])  # one name, beside row names
     ]
     key = None if looks_numeric(target) else name_key(target.partition("=")[0])
     # A data row may hold the target's name too, but has as many numbers as the row below it.
@@ -77,8 +74,9 @@ def find_table(
         index
         for index, below in zip(full[:20], [*full[1:], None], strict=False)
         if key
+        and key in name_key(" ".join(head[index]))  # far quicker than the next test
         and key in map(name_key, head[index])
-        and _numbers(head[index]) < max(1, 0 if below is None else _numbers(head[below]))
+        and (not (own := _numbers(head[index])) or (below and own < _numbers(head[below])))
     ]
     if named and options.header is not False and options.skip_rows is None:
         first = next(
@@ -97,32 +95,32 @@ def find_table(
 
 
 def assemble(
-    name: str, head: list[list[str]], start: int, header: list[str] | None, columns: list[Any]
+    name: str, head: list[list[str]], start: int, header: list[str] | None, grid: TextGrid
 ) -> Cells:
     """Name the columns that were read from row ``start`` on, and drop rows that are not data."""
     notes = []
     if titles := sum(any(map(str.strip, row)) for row in head[: start - (header is not None)]):
         notes.append(f"Skipped {counted(titles, 'title row')}")
-    names = [f"x{j}" for j in range(len(columns))] if header is None else header
-    names = (names + [""] * len(columns))[: len(columns)]
+    names = [f"x{j}" for j in range(grid.width)] if header is None else header
+    names = (names + [""] * grid.width)[: grid.width]
     if header is None:
         notes.append("Found no header, so the columns are x0, x1, ...; see --header")
-    while len(columns) > 1 and not (header and names[-1]) and not _filled(columns[-1]).any():
-        names, columns = names[:-1], columns[:-1]  # left by a delimiter at the end of each row
-    keep = np.zeros(len(columns[0]), dtype=bool)
-    for column in columns:
-        keep |= _filled(column)
+    while len(names) > 1 and not (header and names[-1]):
+        if grid.filled(grid.rows, np.array([len(names) - 1])).any():
+            break
+        names.pop()  # left by a delimiter at the end of each row
+    keep = np.zeros(len(grid.rows), dtype=bool)
+    for columns in in_blocks(np.arange(len(names)), 1 + len(names) // 100):
+        keep[~keep] = grid.filled(grid.rows[~keep], columns)
         if keep.all():
             break
     for row in np.flatnonzero(keep)[:-21:-1]:
-        if not _is_footer(columns, row):
+        if not _is_footer(grid, row, len(names)):
             break
         keep[row] = False
         notes.append(f"Skipped row {start + row + 1}, a total or a footnote")
-    if not keep.all():
-        columns = [column.filter(keep) for column in columns]
-    rows = np.flatnonzero(keep) + start + 1
-    return Cells(name, names, columns, rows, headerless=header is None, notes=notes)
+    grid = replace(grid, rows=grid.rows[keep])
+    return Cells(name, names, grid, grid.rows + start + 1, headerless=header is None, notes=notes)
 
 
 def _numbers(row: list[str]) -> int:
@@ -149,18 +147,12 @@ def _is_header(row: list[str], below: list[list[str]], *, by_position: bool) -> 
     return None if counting and len(numbers) > 2 else False
 
 
-def _filled(column: Any) -> Any:
-    if pa.types.is_string(column.type):
-        column = pc.if_else(pc.equal(pc.utf8_trim_whitespace(column), ""), None, column)
-    return pc.is_valid(column).to_numpy(zero_copy_only=False)
-
-
-def _is_footer(columns: list[Any], row: int) -> bool:
-    cells = [as_text(column[row].as_py()).strip() for column in columns]
+def _is_footer(grid: TextGrid, row: int, width: int) -> bool:
+    written = grid.cells(np.array([row]), np.arange(width))
+    cells = pc.utf8_trim_whitespace(written).fill_null("").to_pylist()
     position, first = next((j, cell) for j, cell in enumerate(cells) if cell)
     if looks_numeric(first) or looks_missing(first):
         return False
-    label = columns[position][row]
-    once = pc.sum(pc.equal(columns[position], label)).as_py() == 1
+    once = pc.equal(grid.column(position), written[position]).true_count == 1
     alone = position == 0 and len(cells) > 1 and not any(cells[1:])
     return bool(once and (alone or _SUMMARY.fullmatch(first.rstrip(":"))))

@@ -13,13 +13,14 @@ from flwr_support.tables.options import unreadable
 def decimal_mark(
     cells: Cells,
     spelled: dict[int, Spellings],
-    dotted: Iterable[tuple[int, Spellings]],
+    marked: Iterable[tuple[int, Spellings]],
+    tried: str,
     describe: Callable[[int, int], str],
 ) -> str:
     """The mark that the cells prove; failing proof, the one that the delimiter implies.
 
-    ``spelled`` are the columns that a program did not write. ``dotted`` are the others that hold
-    a point, and are looked at only as far as needed.
+    ``spelled`` are the columns that a program did not write. ``marked`` are the others that hold
+    ``tried``, the mark they were read with, and are looked at only as far as needed.
     """
     seen = {j: spellings for j, spellings in spelled.items() if spellings.mostly_numbers}
 
@@ -27,13 +28,13 @@ def decimal_mark(
         hits = ((j, test(spellings)) for j, spellings in seen.items())
         return next((describe(j, int(np.argmax(rows))) for j, rows in hits if rows.any()), None)
 
-    comma, loose = first(lambda s: s.only_with(",")), first(lambda s: s.either_way(","))
-    if not comma and not loose and cells.delimiter == ",":
+    if cells.delimiter == "," and tried == "." and not first(_has_comma):
         return "."
-    for j, spellings in dotted:
+    for j, spellings in marked:
         seen[j] = spellings
-        if spellings.only_with(".").any():
+        if spellings.only_with(tried).any():
             break
+    comma, loose = first(lambda s: s.only_with(",")), first(lambda s: s.either_way(","))
     point = first(lambda s: s.only_with("."))
     if comma and point:
         raise unreadable(
@@ -50,6 +51,10 @@ def decimal_mark(
             cells.name, f"{doubt}, which may be thousands or a decimal; give --decimal '.' or ','"
         )
     return "."
+
+
+def _has_comma(spellings: Spellings) -> Bits:
+    return spellings.only_with(",") | spellings.either_way(",")
 
 
 def _mixed(spellings: Spellings) -> bool:

@@ -17,16 +17,42 @@ _MARKS = [  # UTF-32 first: its mark starts with that of UTF-16
 ]
 # Western text has accents here and there; other scripts misread as Western have nothing else.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}")
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
+_EXPORT = "save the table as CSV, xlsx or Parquet"
+_BINARY = {
+    rb"PAR1": "a Parquet file; unzip it if need be, and end its name in .parquet",
+    rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0": "a Stata file; end its name in .dta",
+    rb"\$FL[23]": "an SPSS file; end its name in .sav",
+    rb"HEADER RECORD\*{7}": "a SAS transport file; end its name in .xpt",
+    rb"\0{12}\xc2\xea\x81": "a SAS file; a data set's name must end in .sas7bdat",
+    rb"PK\x03\x04": "a zip archive; unpack it, or end its name in .xlsx or .npz if it is one",
+    rb"BZh|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|.{257}ustar": "an archive; unpack it",
+    rb"\xd0\xcf\x11\xe0": f"an old or password-protected Office file; {_EXPORT}",
+    rb"RD[XAB][23]\n|X\n\0\0\0": f"an R data file; {_EXPORT}",
+    rb"ARROW1|FEA1": f"an Arrow or Feather file; {_EXPORT}",
+    rb"\x89HDF": f"an HDF5 file; {_EXPORT}",
+    rb"MATLAB \d": f"a MATLAB file; {_EXPORT}",
+    rb"\x93NUMPY": "a NumPy array; save it with its target, as in savez(path, X=X, y=y)",
+    rb"\x80[\x02-\x05]": f"a Python pickle; {_EXPORT}",
+    rb"SQLite format|.{4}Standard (Jet|ACE)|.{8}DUCK": f"a database; {_EXPORT}",
+    rb"%PDF-": f"a PDF document; {_EXPORT}",
+    rb"\x89PNG|\xff\xd8\xff|GIF8|II\*\0|MM\0\*|.{128}DICM": "an image, not a table",
+}
 
 
 def read_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
     data = _read_bytes(path)
+    controls = len(_CONTROL.findall(data, 0, 4096))
+    for start, kind in _BINARY.items() if controls or data.startswith(b"%PDF-") else ():
+        if re.match(start, data, re.DOTALL):
+            raise unreadable(str(path), f"it is {kind}")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     encoding = encoding or _unmarked_utf16(data[:4096])
-    if encoding is not None or not data.isascii():
+    binary = encoding is None and (b"\0" in data or controls > 2 + min(len(data), 4096) / 50)
+    if not binary and (encoding is not None or not data.isascii()):
         data = _decode(str(path), data, encoding, notes).lstrip("\ufeff").encode()
-    if b"\0" in data:
-        raise unreadable(str(path), "not a text table; save it as CSV, xlsx or Parquet")
+    if binary or b"\0" in data:
+        raise unreadable(str(path), f"it is a binary file, not a text table; {_EXPORT}")
     return data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
 
 

@@ -1,8 +1,11 @@
-"""Cells from each kind of file, and from data frames."""
+"""Cells from each kind of file."""
 
+import base64
+import re
 import warnings
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +15,15 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from flwr_support.base.wording import listing
-from flwr_support.data.frames import column_names
 from flwr_support.data.names import ColumnIndex
 from flwr_support.errors import SupportError
-from flwr_support.tables.cells import HEAD_ROWS, Cells, as_text, assemble, column_of, find_table
+from flwr_support.tables.cells import HEAD_ROWS, Cells, as_text, assemble, find_table
 from flwr_support.tables.delimited import read_delimited
+from flwr_support.tables.frames import frame_cells
+from flwr_support.tables.grids import TextGrid, TypedGrid
+from flwr_support.tables.labelled import LABELLED, read_labelled
 from flwr_support.tables.limits import check_bytes, check_shape
+from flwr_support.tables.numbers import looks_numeric
 from flwr_support.tables.options import ReadOptions, unreadable
 
 
@@ -39,35 +45,21 @@ def read_cells(path: Path, target: str, options: ReadOptions) -> Cells:
         raise unreadable(name, f"cannot be read as {suffix or 'text'}: {cause}") from error
 
 
-def is_table(path: Path) -> bool:
-    """Whether a file in a folder is one of the sites."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    return suffix in (".csv", ".tsv", ".tab", *_READERS) and path.is_file()
+def tables_among(entries: list[Path]) -> list[Path]:
+    """The files of a folder that are sites. Vague endings count only if there are no others."""
+
+    def ending_in(*suffixes: str) -> list[Path]:
+        return [path for path in entries if _bare(path).suffix in suffixes and path.is_file()]
+
+    usual = ending_in(".csv", ".tsv", ".tab", *_READERS.keys() - LABELLED.keys())
+    exported = {_bare(path).stem for path in usual}  # or the same rows would vote twice
+    usual += [path for path in ending_in(*LABELLED) if _bare(path).stem not in exported]
+    texts = [path for path in ending_in(".txt") if not re.match("read|licen", _bare(path).stem)]
+    return usual or ending_in(".data", ".dat", ".psv") or texts
 
 
-def frame_cells(name: str, frame: pd.DataFrame) -> Cells:
-    names = column_names(frame)
-    columns = [_arrow_column(column) for _, column in frame.items()]
-    categorical = {
-        label
-        for label, dtype in zip(names, frame.dtypes, strict=True)
-        if isinstance(dtype, pd.CategoricalDtype)
-    }
-    remedy = "mend the cell, or give the column the category type"
-    return Cells(
-        name, names, columns, np.arange(len(frame)) + 1, categorical=categorical, remedy=remedy
-    )
-
-
-def _arrow_column(column: "pd.Series[Any]") -> Any:
-    if isinstance(column.dtype, pd.CategoricalDtype):  # its categories may be any objects
-        codes = column.cat.codes.to_numpy()
-        return column_of(column.cat.categories.tolist()).take(pa.array(codes, mask=codes < 0))
-    try:
-        return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, TypeError, OverflowError):
-        values = column.astype(object)
-        return column_of(values.where(values.notna(), None).tolist())
+def _bare(path: Path) -> Path:
+    return Path(path.name.lower().removesuffix(".gz"))
 
 
 def _read_parquet(path: Path, target: str, options: ReadOptions) -> Cells:
@@ -80,7 +72,24 @@ def _read_parquet(path: Path, target: str, options: ReadOptions) -> Cells:
     with pyarrow.parquet.ParquetFile(path, read_dictionary=text) as file:
         table = file.read()
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    return Cells(str(path), names, list(table.columns), np.arange(table.num_rows) + 1)
+    grid = TypedGrid.of(table.columns, table.num_rows)
+    numbered = {  # categories that are words need no telling
+        name
+        for name in _categories(metadata.metadata or {}, table.schema) & set(names)
+        for cells in [table.column(names.index(name)).drop_null()[:100].to_pylist()]
+        if any(looks_numeric(str(cell)) for cell in cells)
+    }
+    return Cells(str(path), names, grid, np.arange(table.num_rows) + 1, categorical=numbered)
+
+
+def _categories(metadata: dict[bytes, bytes], schema: Any) -> set[str]:
+    """The columns that were categories when written. Parquet itself has no such type."""
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    names = {str(c["name"]) for c in described if c.get("pandas_type") == "categorical"}
+    if written := metadata.get(b"ARROW:schema"):
+        fields = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+        names |= {field.name for field in fields if pa.types.is_dictionary(field.type)}
+    return names
 
 
 def _read_npz(path: Path, target: str, options: ReadOptions) -> Cells:
@@ -102,19 +111,18 @@ def _read_npz(path: Path, target: str, options: ReadOptions) -> Cells:
     lengths = {array.shape[:1] for array in arrays.values()}
     if len(lengths) != 1 or len(matrices) > 1 or any(array.ndim != 2 for array in matrices):
         raise unreadable(name, f"expected one matrix and vectors of its length, not {shapes}")
-    names, vectors = list[str](), list[Any]()
-    for matrix in matrices:
-        check_shape(name, *matrix.shape)
-        default = [f"x{j}" for j in range(matrix.shape[1])]
-        names, vectors = default if labels is None else labels.astype(str).tolist(), list(matrix.T)
-        if len(names) != len(vectors):
-            raise unreadable(name, f"{len(names)} feature_names for {len(vectors)} columns")
-    for key, array in arrays.items():
-        if array.ndim == 1:
-            names.append(key)
-            vectors.append(array)
-    columns = [pa.array(v.astype(v.dtype.newbyteorder("="), copy=False)) for v in vectors]
-    return Cells(name, names, columns, np.arange(len(vectors[0])) + 1)
+    parts = []
+    for key, array in sorted(arrays.items(), key=lambda item: item[1].ndim == 1):
+        names = [key]
+        if array.ndim == 2:
+            check_shape(name, *array.shape)
+            default = [f"x{j}" for j in range(array.shape[1])]
+            names = default if labels is None else labels.astype(str).tolist()
+            if len(names) != len(default):
+                raise unreadable(name, f"{len(names)} feature_names for {len(default)} columns")
+        native = array.astype(array.dtype.newbyteorder("="), copy=False)
+        parts.append(pd.DataFrame(native, columns=names, copy=False))
+    return replace(frame_cells(name, pd.concat(parts, axis=1)), from_file=True)
 
 
 def _read_xlsx(path: Path, target: str, options: ReadOptions) -> Cells:
@@ -134,10 +142,9 @@ def _read_xlsx(path: Path, target: str, options: ReadOptions) -> Cells:
     top = rows[: HEAD_ROWS + (options.skip_rows or 0)]
     head = [["" if cell is None else str(cell) for cell in row] for row in top]
     start, header = find_table(name, head, target, options)
-    columns = [
-        column_of([row[j] if j < len(row) else None for row in rows[start:]]) for j in range(width)
-    ]
-    cells = assemble(name, head, start, header, columns)
+    body = (as_text(cell) for row in rows[start:] for cell in row + (None,) * (width - len(row)))
+    grid = TextGrid(pa.array(body, pa.large_string()), width, np.arange(len(rows) - start))
+    cells = assemble(name, head, start, header, grid)
     if len(book.worksheets) > 1 and options.sheet is None:
         cells.notes.append(f"Read the sheet '{sheet.title}'")
     return cells
@@ -172,4 +179,5 @@ _READERS: dict[str, Callable[[Path, str, ReadOptions], Cells]] = {
     ".npz": _read_npz,
     ".xlsx": _read_xlsx,
     ".xlsm": _read_xlsx,
+    **dict.fromkeys(LABELLED, read_labelled),
 }

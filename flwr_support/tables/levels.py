@@ -29,7 +29,7 @@ class Levels:
         counts = Counter[str]()
         for level, count in zip(spelled, np.bincount(codes, minlength=len(spelled)), strict=True):
             counts[level] += int(count)
-        absent = MISSING_WORDS | set(na_values)
+        absent = MISSING_WORDS | set(map(level_of, na_values))
         if not any(level.startswith("+") for level in counts):
             absent |= DASHES
         used = [level for level, count in counts.most_common() if count and level not in absent]

@@ -13,7 +13,7 @@ from flwr_support.data.names import MISSING_WORDS
 from flwr_support.stats.matrix import Bits, Floats, Ints
 
 DASHES = frozenset("-\u2013\u2014")
-_MISSING_AMONG_NUMBERS = MISSING_WORDS | DASHES | {"None", "none", "NONE", "nil", "n.d.", "n. a."}
+MISSING_AMONG_NUMBERS = MISSING_WORDS | DASHES | {"None", "none", "NONE", "nil", "n.d.", "n. a."}
 
 _CURRENCY = "[$\u20ac\u00a3\u00a5\u20b9]"
 _GAP = "' \u00a0\u2009\u202f\u2019"
@@ -50,17 +50,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def looks_missing(cell: str) -> bool:
-    return cell in _MISSING_AMONG_NUMBERS
-
-
-def plain(cells: Any) -> Floats | None:
-    """The cells as numbers, if every one is missing or written as a program would."""
-    try:
-        pc.cast(cells[:32], pa.float64(), safe=False)  # fails fast on a column of words
-        numbers: Floats = pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return None
-    return numbers
+    return cell in MISSING_AMONG_NUMBERS
 
 
 @dataclass(frozen=True)
@@ -82,21 +72,21 @@ class Spellings:
     def of(cls, column: Any, na_values: Collection[str]) -> "Spellings":
         distinct, codes = distinct_cells(column)
         cells = pc.utf8_trim_whitespace(distinct)
-        blanks = pa.array([*_MISSING_AMONG_NUMBERS, *na_values], cells.type)
-        missing = _flags(pc.is_in(cells, blanks))
+        blanks = pa.array([*MISSING_AMONG_NUMBERS, *na_values], cells.type)
+        missing = to_numpy(pc.is_in(cells, blanks))
         bare, unit = pc.replace_substring(cells, "\u2212", "-"), ""
         signs = pc.extract_regex(bare, f"(?P<sign>{_CURRENCY})").drop_null()
         if len(pc.unique(signs.field("sign"))) == 1:  # two currencies are not one scale
             unit = signs.field("sign")[0].as_py()
             bare = pc.replace_substring_regex(bare, f"[{_GAP}]*{_CURRENCY}[{_GAP}]*", "")
-        if 2 * _flags(pc.ends_with(bare, "%")).sum() > (~missing).sum():
+        if 2 * to_numpy(pc.ends_with(bare, "%")).sum() > (~missing).sum():
             unit = "%"  # and a cell without the sign is of unknown scale, so not a number
             percent = pc.replace_substring_regex(bare, f"[{_GAP}]*%$", "")
             bare = pc.if_else(pc.ends_with(bare, "%"), percent, "?")
         bare = pc.replace_substring_regex(bare, r"^\((.+)\)$|^(.*\d)-$", r"-\1\2")
-        exact = _flags(pc.match_substring_regex(bare, _NATIVE))
+        exact = to_numpy(pc.match_substring_regex(bare, _NATIVE))
         valid = {
-            mark: (_flags(pc.match_substring_regex(bare, pattern)) | exact) & ~missing
+            mark: (to_numpy(pc.match_substring_regex(bare, pattern)) | exact) & ~missing
             for mark, pattern in _NUMBER.items()
         }
         return cls(cells, codes, missing, valid, bare, unit)
@@ -112,15 +102,16 @@ class Spellings:
 
     def either_way(self, symbol: str) -> Bits:
         """The rows such as 1,234, whose ``symbol`` may be a decimal mark or group thousands."""
-        holds = _flags(pc.match_substring(self.bare, symbol))
-        exact = _flags(pc.match_substring_regex(self.bare, _NATIVE))
-        return (holds & ~exact & self.valid["."] & self.valid[","])[self.codes]
+        holds = to_numpy(pc.match_substring(self.bare, symbol))
+        exact = to_numpy(pc.match_substring_regex(self.bare, _NATIVE))
+        either: Bits = holds & ~exact & self.valid["."] & self.valid[","]
+        return either[self.codes]
 
     def read(self, mark: str) -> tuple[Floats, Bits]:
         """Each row's number or NaN, and the rows that hold a word instead."""
         words = ~self.valid[mark] & ~self.missing
         truth = pc.index_in(pc.utf8_lower(self.cells), pa.array(["false", "true"], self.cells.type))
-        truth = pc.cast(truth, pa.float64()).to_numpy(zero_copy_only=False)
+        truth = to_numpy(pc.cast(truth, pa.float64()))
         if words.any() and not np.isnan(truth[~self.missing]).any():
             return truth[self.codes], np.zeros(len(self.codes), dtype=bool)
         group = "," if mark == "." else "."
@@ -144,6 +135,6 @@ def distinct_cells(column: Any) -> tuple[Any, Ints]:
     return pa.concat_arrays([cells, pa.array([""], cells.type)]), codes.to_numpy()
 
 
-def _flags(values: Any) -> Bits:
-    flags: Bits = values.to_numpy(zero_copy_only=False)
-    return flags
+def to_numpy(values: Any) -> Any:
+    """An Arrow array in NumPy; null becomes NaN."""
+    return values.to_numpy(zero_copy_only=False)

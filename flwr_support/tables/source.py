@@ -3,23 +3,26 @@
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from flwr_support.base.wording import printable
+from flwr_support.base.wording import listing, printable
 from flwr_support.data.dataset import Dataset
 from flwr_support.data.features import Features
-from flwr_support.data.frames import as_pandas
-from flwr_support.data.names import name_key
+from flwr_support.data.frames import as_pandas, is_frame
+from flwr_support.data.names import ColumnIndex, level_key, name_key
 from flwr_support.errors import DataError
 from flwr_support.stats.matrix import Floats, Ints
-from flwr_support.tables.formats import frame_cells, read_cells
+from flwr_support.tables.doubts import code_notes
+from flwr_support.tables.formats import read_cells
+from flwr_support.tables.frames import frame_cells, vector_cells
+from flwr_support.tables.grids import as_slice
 from flwr_support.tables.limits import check_cells
 from flwr_support.tables.options import ReadOptions
-from flwr_support.tables.table import Table
+from flwr_support.tables.table import Table, check_na_values
 from flwr_support.tables.target import read_targets
 
 _logger = logging.getLogger("flwr_support")
@@ -30,31 +33,52 @@ class Encoder:
 
     def __init__(self, table: Table, names: Sequence[str], columns: Collection[int]) -> None:
         self._table = table
-        self._numbers: dict[int, int] = {}
+        sources, levels = _locate(table.index, tuple(names))
+        usable = np.zeros(len(table.names) + 1, dtype=bool)  # the last stands for no column
+        usable[np.fromiter(columns, np.intp)] = True
+        supplied = usable[sources]
         self._indicators: dict[int, dict[int, str]] = {}
-        usable = set(columns)
-        for position, name in enumerate(names):
-            j, level = table.index.find(name) or (-1, None)
-            if j in usable and level is None:
-                table.require_numbers(j)
-                self._numbers[position] = j
-            elif j in usable and level is not None and j not in table.opaque:
+        for position, level in levels.items():
+            j = int(sources[position])
+            if supplied[position] and j not in table.opaque:
                 self._indicators.setdefault(j, {})[position] = level
-        indicators = (position for levels in self._indicators.values() for position in levels)
-        self.positions = np.array(sorted([*self._numbers, *indicators]), dtype=np.intp)
+            supplied[position] = False
+        self._numbers, self._columns = np.flatnonzero(supplied), sources[supplied]
+        for j in self._columns[table.irregular[self._columns]]:
+            table.require_numbers(int(j))
+        supplied[[position for wanted in self._indicators.values() for position in wanted]] = True
+        self.positions = np.flatnonzero(supplied)
         """The features that the table can supply."""
 
     def encode(self, rows: Ints) -> Floats:
         """The rows' values for ``positions``; NaN where a cell is missing."""
         check_cells(self._table.name, len(rows), len(self.positions))
+        numbers = self._table.values[as_slice(rows)][:, as_slice(self._columns)]
+        if not self._indicators:
+            return numbers if numbers.dtype == np.float32 else np.asarray(numbers, np.float64)
         X = np.empty((len(rows), len(self.positions)))
-        slots = np.searchsorted(self.positions, list(self._numbers))
-        columns = np.array(list(self._numbers.values()), dtype=np.intp)
-        X[:, slots] = self._table.values[np.ix_(rows, columns)]
+        X[:, np.searchsorted(self.positions, self._numbers)] = numbers
         for j, wanted in self._indicators.items():
             slots = np.searchsorted(self.positions, list(wanted))
             X[:, slots] = self._table.levels(j).indicators(list(wanted.values()), rows)
         return X
+
+    def unmatched(self) -> list[str]:
+        """The columns that have several levels, and none of the several that are asked for."""
+        return [
+            self._table.names[j]
+            for j, wanted in self._indicators.items()
+            if len(own := set(map(level_key, self._table.levels(j).names))) > 1 < len(wanted)
+            and own.isdisjoint(map(level_key, wanted.values()))
+        ]
+
+
+@lru_cache(maxsize=1)
+def _locate(index: ColumnIndex, features: tuple[str, ...]) -> tuple[Ints, dict[int, str]]:
+    """Each feature's column, or -1; and the level of those that are indicators."""
+    found = [index.find(name) or (-1, None) for name in features]
+    levels = {position: level for position, (_, level) in enumerate(found) if level is not None}
+    return np.array([j for j, _ in found], dtype=np.intp), levels
 
 
 @dataclass(frozen=True)
@@ -68,7 +92,7 @@ class Part:
 
 def dataset(parts: Sequence[Part]) -> Dataset:
     """A site's data. A missing cell is NaN; a column with no cell is absent."""
-    positions = np.unique(np.concatenate([part.encoder.positions for part in parts]))
+    positions = reduce(np.union1d, [part.encoder.positions for part in parts])
     blocks = []
     for part in parts:
         block = part.encoder.encode(part.rows)
@@ -80,11 +104,13 @@ def dataset(parts: Sequence[Part]) -> Dataset:
     missing = np.isnan(X)
     present = ~missing.all(axis=0)
     y = np.concatenate([part.target[part.rows] for part in parts])
-    return Dataset(X if present.all() else X[:, present], y, positions[present], gaps=True)
+    gaps = bool((missing.any(axis=0) & present).any())
+    return Dataset(X if present.all() else X[:, present], y, positions[present], gaps=gaps)
 
 
 def frame_table(name: str, X: Any, y: Any) -> tuple[Table, Table]:
     """A data frame as a table, and its target as a parsed table of one column."""
+    y = as_pandas(y) if is_frame(y) else y
     frame, target = as_pandas(X), np.asarray(y, dtype=object if isinstance(y, list) else None)
     target = target[:, 0] if target.shape[1:] == (1,) else target
     if target.shape != (len(frame),):
@@ -92,7 +118,7 @@ def frame_table(name: str, X: Any, y: Any) -> tuple[Table, Table]:
             f"X has {len(frame)} rows but y has shape {target.shape}; give one value per row",
             public="X and y differ in length; give one target value per row",
         )
-    outcome = Table(frame_cells(name, pd.DataFrame({"y": target})), ReadOptions())
+    outcome = Table(vector_cells(name, "y", target), ReadOptions())
     outcome.parse([0])
     return Table(frame_cells(name, frame), ReadOptions()), outcome
 
@@ -124,14 +150,13 @@ class FileSource:
     def load(self, features: Features, offered: Collection[str] | None) -> Dataset:
         cells = read_cells(Path(self.path).expanduser(), self.target, self.options)
         table = Table(cells, self.options)
+        check_na_values([table], self.options.na_values)
         columns = _offered(table, offered)
         target, level = table.find(self.target, "target")
         if target not in columns:
             raise DataError("it has or offers no such target")
         table.parse(columns)
         (values,), _ = read_targets([(table, target)], level)
-        for note in table.notes:
-            _logger.warning("%s", printable(f"{self.path}: {note}"))
         everything = [j for j in table.columns if j != target]
         columns.remove(target)
         return _whole(table, features, everything, columns, values)
@@ -139,7 +164,7 @@ class FileSource:
 
 def _offered(table: Table, offered: Collection[str] | None) -> list[int]:
     keys = None if offered is None else {name_key(name) for name in offered}
-    return [j for j in table.columns if keys is None or name_key(table.names[j]) in keys]
+    return [j for j in table.columns if keys is None or table.index.keys[j] in keys]
 
 
 def _whole(
@@ -151,6 +176,10 @@ def _whole(
             f"it does not have exactly {features.count} feature columns; give the server the "
             "features' names instead of their count"
         )
-    return dataset(
-        [Part(Encoder(table, names, offered), target, np.flatnonzero(~np.isnan(target)))]
-    )
+    encoder = Encoder(table, names, offered)
+    notes = table.notes + code_notes([table])
+    if unmatched := encoder.unmatched():
+        notes.append(f"No level of {listing(unmatched)} is spelled as in the server's features")
+    for note in notes:
+        _logger.warning("%s", printable(f"{table.name}: {note}"))
+    return dataset([Part(encoder, target, np.flatnonzero(~np.isnan(target)))])

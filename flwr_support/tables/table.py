@@ -1,28 +1,27 @@
 """One table, whose columns can be had as numbers or as levels."""
 
 import re
-from collections import Counter
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from flwr_support.base.wording import counted, listing, printable
-from flwr_support.data.names import (
-    ColumnIndex,
-    name_key,
-    suggestion,
-    tidy,
-)
+from flwr_support.data.names import ColumnIndex, name_key, suggestion
 from flwr_support.errors import DataError
 from flwr_support.stats.matrix import LARGEST, Bits, Floats
 from flwr_support.tables.cells import Cells
 from flwr_support.tables.decimal import decimal_mark
 from flwr_support.tables.levels import Levels
-from flwr_support.tables.numbers import Spellings, plain
+from flwr_support.tables.missing import MissingCodes, column_named
+from flwr_support.tables.numbers import Spellings, distinct_cells, shortest
 from flwr_support.tables.options import ReadOptions, unreadable
+
+IN_ROWS = "features seem to be in rows; transpose the table, so that each row is a sample"
+_WITNESSES = 200
+"""How many columns of plain numbers are asked to prove the decimal mark."""
 
 
 class CellError(DataError):
@@ -38,30 +37,34 @@ class Table:
 
     def __init__(self, cells: Cells, options: ReadOptions) -> None:
         self.name, self.notes, self.headerless = cells.name, cells.notes, cells.headerless
-        self.names = [tidy(name) for name in cells.names]
-        self.index = ColumnIndex(self.names)
-        self.rows = cells.rows
-        self._cells, self._options = cells, options
+        self.index = ColumnIndex.of(tuple(cells.names))
+        self.names, self.rows, self.from_file = self.index.names, cells.rows, cells.from_file
+        self._cells, self._grid, self._options = cells, cells.grid, options
+        self._missing = MissingCodes(options.na_values, self.index)
         self._levels: dict[int, Levels] = {}
-        keys = Counter(name_key(name) for name in self.names if name)
-        if twice := [name for name in self.names if keys[name_key(name)] > 1]:
-            raise unreadable(self.name, f"duplicate column names: {listing(twice)}; rename them")
-        excluded = set(self.index.positions(options.exclude).values())
-        self.columns = [j for j, name in enumerate(self.names) if name and j not in excluded]
+        if twice := self.index.repeated:
+            mostly = len(twice) > max(4, len(self.names) / 2)
+            remedy = f"rename them, unless {IN_ROWS}" if mostly else "rename them"
+            raise unreadable(self.name, f"duplicate column names: {listing(twice)}; {remedy}")
+        self.columns = list(range(len(self.names)))
         """The columns in use: those with a name, less the excluded."""
-        unnamed = [
-            j
-            for j, name in enumerate(self.names)
-            if not name and cells.columns[j].null_count < len(self)
-        ]
-        if unnamed:
-            self.notes.append(f"Skipped {counted(len(unnamed), 'column')} without a name")
-        declared = set(self.index.positions([*options.categorical, *cells.categorical]).values())
-        self.categorical = {j for j in self.columns if j in declared}
-        self.opaque = {j for j in self.columns if not _is_readable(cells.columns[j].type)}
+        if options.exclude or "" in self.names:
+            excluded = set(self.index.positions(options.exclude).values())
+            self.columns = [j for j in self.columns if self.names[j] and j not in excluded]
+            nameless = (self._grid.column(j) for j, name in enumerate(self.names) if not name)
+            if count := sum(column.null_count < len(self) for column in nameless):
+                self.notes.append(
+                    f"Skipped {counted(count, 'column')} without a name, such as row numbers"
+                )
+        declared = self.index.positions([*options.categorical, *cells.categorical]).values()
+        self.categorical = {j for j in declared if j is not None}
+        self.opaque = self._grid.opaque()
         """Columns of dates, lists and other types that are neither numbers nor text."""
-        self.values: Floats = np.full((len(self), len(self.names)), np.nan, order="F")
-        """After ``parse``, each cell's number; NaN where it is missing or a word."""
+        self.values: Floats = np.empty((len(self), 0))
+        """After ``parse``, each cell's number; NaN where it is missing or a word.
+
+        A data frame's own numbers may stand here, read-only and in their own type.
+        """
         self.units: dict[int, str] = {}
         """After ``parse``, the percent or currency sign of each column that has one."""
         self.words: dict[int, Bits] = {}
@@ -84,6 +87,8 @@ class Table:
         hint = suggestion(wanted, filter(None, self.names)) or f"; it has {listing(self.names)}"
         if found is not None:
             hint = "; that column is excluded or has no name"
+        elif name_key(wanted.partition("=")[0]) in self.row_names():
+            hint = f"; a row has that name, so {IN_ROWS}"
         elif self.headerless or wanted.lstrip("-").isdecimal():
             hint = "; the file has no header" * self.headerless
             hint += f"; positions run from 0 to {width - 1}, and -1 is the last"
@@ -92,61 +97,87 @@ class Table:
             public=f"it has or offers no such {role}",
         )
 
+    def row_names(self) -> set[str]:
+        """The keys of the first column's cells, if they are distinct."""
+        if not self.names or 0 in self.opaque:
+            return set()
+        cells = distinct_cells(self._grid.column(0))[0].to_pylist()
+        return set(map(name_key, cells)) - {""} if len(cells) > len(self) else set()
+
+    def holds(self, text: str) -> bool:
+        """Whether some cell contains this text."""
+        return bool(len(self._grid.holding(text, np.arange(len(self.names)))))
+
     def parse(self, columns: Collection[int]) -> None:
         """Fill ``values`` and ``words`` for these columns, with one decimal mark for them all."""
 
         def spell(j: int) -> Spellings:
-            return Spellings.of(self._cells.columns[j], self._options.na_values)
+            return Spellings.of(self._grid.column(j), self._missing.words(j))
 
-        spelled, as_programs_write = dict[int, Spellings](), list[int]()
-        for j in columns:
-            column = self._cells.columns[j]
-            numbers = np.nan if j in self.opaque else plain(column)
-            if numbers is None:
-                spelled[j] = spell(j)
-            else:
-                self.values[:, j] = numbers
-                as_programs_write += [j] * _is_text(column.type)
-        dotted = (
-            (j, spell(j))
-            for j in as_programs_write
-            if pc.any(
-                pc.match_substring(pc.cast(self._cells.columns[j], pa.large_string()), ".")
-            ).as_py()
+        def marked() -> Iterator[tuple[int, Spellings]]:
+            for j in self._grid.holding(tried, np.flatnonzero(plain))[:_WITNESSES].tolist():
+                yield j, spell(j)
+
+        wanted = np.zeros(len(self.names), dtype=bool)
+        wanted[np.fromiter(columns, np.intp)], wanted[list(self.opaque)] = True, False
+        tried = self._options.decimal or self._cells.likely_mark
+        values, plain = self._grid.numbers(wanted, tried, self._missing.everywhere)
+        spelled = {j: spell(j) for j in np.flatnonzero(wanted & ~plain).tolist()}
+        mark = self._options.decimal or decimal_mark(
+            self._cells, spelled, marked(), tried, self.describe
         )
-        mark = self._options.decimal or decimal_mark(self._cells, spelled, dotted, self.describe)
-        for j in [*spelled, *(as_programs_write if mark == "," else [])]:
-            self.values[:, j], words = (spelled.get(j) or spell(j)).read(mark)
+        if mark != tried:
+            again = self._grid.holding(tried, np.flatnonzero(plain))
+            spelled |= {j: spell(j) for j in again.tolist()}
+        for j, spellings in spelled.items():
+            values[:, j], words = spellings.read(mark)
             if words.any():
                 self.words[j] = words
         self.units |= {j: s.unit for j, s in spelled.items() if s.unit and j not in self.words}
         if percent := [self.names[j] for j, unit in self.units.items() if unit == "%"]:
             self.notes.append(f"Read percentages as fractions in {listing(percent)}")
-        codes = [
-            v[0] for word in self._options.na_values if (v := plain(pa.array([word]))) is not None
-        ]
-        for j in columns if codes else ():
-            self.values[np.isin(self.values[:, j], codes), j] = np.nan
+        if self._options.na_values:
+            values = np.where(self._missing.among(values, mark), np.nan, values)
+        self.values = values
+
+    @cached_property
+    def extremes(self) -> tuple[Floats, Floats]:
+        """After ``parse``, each column's least and greatest number; NaN if it has none."""
+        values = self.values if len(self) else np.full((1, len(self.names)), np.nan)
+        return np.fmin.reduce(values).astype(float), np.fmax.reduce(values).astype(float)
+
+    @cached_property
+    def irregular(self) -> Bits:
+        """After ``parse``, the columns that ``require_numbers`` refuses."""
+        irregular: Bits = np.maximum(-self.extremes[0], self.extremes[1]) > LARGEST
+        irregular[[*self.opaque, *self.words]] = True
+        return irregular
 
     def require_numbers(self, j: int) -> None:
         """Raise, naming the first offending cell, unless the parsed column holds only numbers."""
+        if not self.irregular[j]:
+            return
         public = f"its column '{printable(self.names[j], 60)}' holds values that are not numbers"
-        wild = np.abs(self.values[:, j]) > LARGEST
         if j in self.opaque:
             problem = public.removeprefix("its ")
         elif j in self.words:
             problem = f"{self.describe(j, int(np.argmax(self.words[j])))}, which is not a number"
-        elif wild.any():
-            problem = f"{self.describe(j, int(np.argmax(wild)))}, which is infinite or too large"
         else:
-            return
-        raise CellError(self.name, f"{problem}; {self._cells.remedy}", public=public)
+            row = int(np.nanargmax(np.abs(self.values[:, j])))
+            problem = f"{self.describe(j, row)}, which is infinite or too large"
+        remedy = "--na-value, --categorical or --exclude"
+        remedy = remedy if self.from_file else "the column the category type"
+        raise CellError(self.name, f"{problem}; mend the cell, or give {remedy}", public=public)
 
     def levels(self, j: int) -> Levels:
         """The column as text, with its levels sorted."""
         if j not in self._levels:
             try:
-                self._levels[j] = Levels.of(self._cells.columns[j], self._options.na_values)
+                column = self._grid.column(j)
+                if j in self._cells.labelled:  # a code may be given by its number or its label
+                    coded = self._missing.within(j, self._cells.labelled[j])
+                    column = pc.if_else(coded, None, column)
+                self._levels[j] = Levels.of(column, self._missing.words(j))
             except pa.ArrowException as error:
                 problem = f"column {listing([self.names[j]])} holds neither numbers nor text"
                 raise unreadable(self.name, problem) from error
@@ -154,16 +185,17 @@ class Table:
 
     def describe(self, j: int, row: int) -> str:
         """A cell and its place, for a message."""
-        cell = printable(str(self._cells.columns[j][row].as_py()).strip(), 40)
+        cell = printable(shortest(str(self._grid.column(j)[row].as_py())).strip(), 40)
         return f"row {self.rows[row]}, column '{printable(self.names[j], 60)}' holds '{cell}'"
 
 
-def _is_text(kind: Any) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
-
-
-def _is_readable(kind: Any) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    tests = ("is_integer", "is_floating", "is_boolean", "is_decimal", "is_null")
-    return _is_text(kind) or any(getattr(pa.types, test)(kind) for test in tests)
+def check_na_values(tables: Sequence[Table], na_values: Sequence[str]) -> None:
+    """Raise on a COLUMN=VALUE that is neither for a column of these tables nor in their cells."""
+    for spelling in na_values:
+        name = column_named(spelling)
+        if name and not any(t.index.find(spelling) or t.holds(spelling) for t in tables):
+            known = (other for table in tables for other in table.names if other)
+            raise DataError(
+                f"--na-value: unknown column '{printable(name, 60)}'{suggestion(name, known)}",
+                public="its na-values name a column that it does not have",
+            )

@@ -12,19 +12,6 @@ from flwr_support.tables.source import FileSource
 from tests.helpers import linear_clients, patients
 
 
-@pytest.fixture
-def run(cli, tmp_path):
-    """Saves each frame as a site's file, and returns the document or the error."""
-
-    def run(*frames, target="outcome", options=()):
-        for number, frame in enumerate(frames):
-            frame.to_csv(tmp_path / f"{number}.csv", index=False)
-        status, out, errors = cli("select", tmp_path, "--target", target, "--json", *options)
-        return errors if status else json.loads(out)
-
-    return run
-
-
 def test_every_decision_is_noted_once(run):
     frames = [patients(150, seed).drop(columns="site") for seed in range(4)]
     for number, frame in enumerate(frames):
@@ -40,7 +27,7 @@ def test_every_decision_is_noted_once(run):
     document = run(*frames, patients().drop(columns="outcome"), options=["--exclude", "région"])
     assert set(document["selected"]) == {"age", "income", "smoker=yes", "smoker=no"}
     assert sorted(document["notes"]) == [
-        "3 missing cells got their site's mean: income.",
+        "3 missing cells are left out of their columns' tests: income.",
         "Columns that some sites lack get no evidence there: noise.",
         "Dropped 4 rows without the target.",
         "Excluded région.",

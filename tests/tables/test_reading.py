@@ -3,6 +3,7 @@ import csv
 import gzip
 import io
 import json
+import pickle
 import zipfile
 
 import numpy as np
@@ -29,6 +30,17 @@ def text(frame=FRAME, **options):
 
 def income(spell, **options):
     return text(FRAME.assign(income=FRAME["income"].map(spell)), **options)
+
+
+def write_table(sep=" ", decimal="."):
+    def spell(cell):
+        if isinstance(cell, str):
+            return '"{}"'.format(cell.replace('"', '\\"'))
+        return "NA" if pd.isna(cell) else str(cell).replace(".", decimal)
+
+    frame = FRAME.assign(remark=[f'a "{row}" here' for row in range(240)])
+    rows = [frame.columns, *frame.rename(index=lambda row: str(row + 1)).itertuples()]
+    return "".join(sep.join(map(spell, row)) + "\n" for row in rows)
 
 
 def padded():
@@ -67,6 +79,12 @@ SAME_AS_CLEAN = {
     "spaces": padded(),
     "trailing delimiter": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "index": FRAME.to_csv(),
+    **{f"index as {name}": FRAME.to_csv(index_label=name) for name in ("Unnamed: 0", "...1", "X")},
+    "write.table": write_table(),
+    "write.table with tabs": write_table(sep="\t"),
+    "write.table with decimal commas": write_table(decimal=","),
+    "a long cell": text(FRAME.assign(letter=["x, " * 50_000, *map("n{}".format, range(239))])),
+    "a cell of two lines": text(FRAME.assign(letter=list(map('say\n"{}"'.format, range(240))))),
     "unicode minus": CLEAN.replace("-", "\u2212"),
     "case of levels": CLEAN.replace("Lyon", "LYON", 1).replace("yes", "Yes", 3),
     **{
@@ -156,6 +174,11 @@ def numbers(tmp_path, content, target="y", **options):
         ("a,y\n50%,1\n25 %,2\n", {}, [0.5, 0.25]),
         ("a,y\nTRUE,1\nfalse,2\n", {}, [1, 0]),
         ("a,y\n-999.0,1\nlost,1\n2,2\n", {"na_values": ("-999", "lost")}, [np.nan, np.nan, 2]),
+        ("a,y\n0,0\n2,0\n", {"na_values": ("A=0",)}, [np.nan, 2]),
+        ("a,y\n0,0\n2,0\n", {"na_values": ("y=0",)}, [0, 2]),
+        ("a;y\n-9,90;0\n2,5;0\n", {"na_values": ("a=-9,9",)}, [np.nan, 2.5]),
+        ("a y\n 1   2\n30   4\n", {}, [1, 30]),
+        ("PAR1,y\n1,2\n", {}, [1]),
         ("5,1,,\n6,1,2,3\n", {"target": "-1"}, [5, 6]),
         ("a,,y,why\n1,0,3,y\n2,1,4,x\n", {}, [1, 2]),
         ("a\ty\n2.500\t1\n1.234\t3\n", {}, [2.5, 1.234]),
@@ -184,10 +207,15 @@ def test_the_right_value_is_read(tmp_path, content, options, expected):
         ("a,y\n0,1,2\n3,4,5\n", "header has 2 names but rows have 3"),
         ('a,y,z\n1,2,ok\n3,4,"open\n5,6,ok\n', "row 3 opens a quote"),
         ("a,A ,y\n1,2,3\n", "duplicate column names"),
-        ("a y\n1 2\n", "--delimiter"),
+        ("a:y\n1:2\n", "--delimiter"),
+        ("id,a,y\n1,5,1,x\n2,5,3,y\n3,6,1,z\n", "header has 3 names but rows have 4"),
         ("0,1,2\n5,6,7\n", "--header or --no-header"),
         ("возраст,y\n1,2\n".encode("cp1251"), "--encoding"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0", "not"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0", "it is an image"),
+        (FRAME.to_parquet(), "it is a Parquet file"),
+        (pickle.dumps(FRAME), "it is a Python pickle"),
+        (gzip.compress(b"X\n\0\0\0\3\xe9", mtime=0), "it is an R data file"),
+        (bytes(range(250, 0, -1)), "it is a binary file"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:200], "cannot be read"),
         ("\n \n", "the file is empty"),
     ],
