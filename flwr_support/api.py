@@ -1,7 +1,7 @@
 """``select``: a whole federation on one machine."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from flwr_support.base.wording import by_reason
@@ -29,6 +29,11 @@ def select(
     max_candidates: int = 200,
     max_rounds: int = 12,
     ray_address: str | None = None,
+    error: str = "fwer",
+    adjust: Sequence[str] | None = None,
+    outcome: str = "auto",
+    classes: Sequence[object] | None = None,
+    refine_by: str = "sums",
 ) -> Selection:
     """Find the features that are related to the target, without pooling the clients' rows.
 
@@ -43,9 +48,10 @@ def select(
         matched by column name, and may hold text and missing cells. A sequence that makes its
         clients on demand is read one client at a time. An unusable client is left out and
         listed in ``Selection.failed``.
-    rule : {'median', 'sign'}
-        'median' needs a majority of local permutation tests. 'sign' tests whether the signs of
-        the local covariances agree, and suits many small clients.
+    rule : {'median', 'graded', 'sign'}
+        'median' needs a majority of local permutation tests, and takes one bit per column.
+        'graded' takes four, weighs clients by size, knows directions and finds the most. 'sign'
+        tests whether the signs of the local covariances agree.
     lam : float, optional
         Use the paper's rule instead: a client votes where ``|mean(y * x)| > lam``. It promises
         no error rate.
@@ -56,15 +62,27 @@ def select(
     max_faulty : float
         The share of clients that may lie without breaking the promise; below 0.5.
     refine : bool
-        Go on for more rounds, in which clients send sums over the candidates, to drop
-        correlated neighbours and fit coefficients.
+        Go on for more rounds, to drop correlated neighbours.
     seed : int
     engine : {'local', 'flower'}
         In this process, or on Flower's Ray simulation. The votes are the same.
     max_candidates, max_rounds : int
-        With ``refine``, the most columns to sum over and the most rounds.
+        With ``refine``, the most columns to consider at once, and the most rounds.
     ray_address : str, optional
         With ``engine='flower'``, an existing Ray cluster to run on.
+    error : {'fwer', 'fdr'}
+        What ``alpha`` bounds: the chance of any false selection, or their expected share.
+    adjust : list of str, optional
+        Columns to adjust for; x0, x1, ... in arrays. They are neither tested nor selected. Numeric
+        ones make the error rate approximate.
+    outcome : {'auto', 'quantity', 'classes', 'survival'}
+        By default numbers are a quantity, text is classes, and scikit-survival's structured
+        arrays are survival times. With 'survival', y may also be two columns: time and event.
+    classes : list, optional
+        The target's classes. By default, those that the clients hold.
+    refine_by : {'sums', 'votes'}
+        With 'sums', clients send sums over the candidates, which gives coefficients. 'votes'
+        repeats the vote given the features so far, and allows for liars.
 
     Raises
     ------
@@ -81,18 +99,8 @@ def select(
     >>> select([(X, X[:, 7] + rng.normal(size=100)) for X in tables]).selected
     ['x7']
     """
-    options = Options(
-        rule=rule,
-        lam=lam,
-        standardize=standardize,
-        alpha=alpha,
-        max_faulty=max_faulty,
-        refine=refine,
-        seed=seed,
-        max_candidates=max_candidates,
-        max_rounds=max_rounds,
-    )
-    selection = run(from_pairs(clients), options, engine=engine, ray_address=ray_address)
+    options = Options.among(locals())
+    selection = run(from_pairs(clients, options), options, engine=engine, ray_address=ray_address)
     for line in by_reason(selection.failed):
         _logger.warning("Left out %s", line)
     return selection

@@ -6,7 +6,7 @@ synthetic rows.
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from logging import INFO
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,12 @@ from flwr.common import log
 from flwr.serverapp import Grid, ServerApp
 
 from flwr_support.base.atomic import check_writable
-from flwr_support.base.checks import seconds, whole_number
+from flwr_support.base.checks import name_list, seconds, whole_number
 from flwr_support.carriers.flower import wire
-from flwr_support.carriers.flower.config import keywords, name_list
+from flwr_support.carriers.flower.attendance import settled_count
+from flwr_support.carriers.flower.config import vote_options
 from flwr_support.carriers.flower.node import answer_with, partition_id
-from flwr_support.carriers.flower.server import settled_count
 from flwr_support.errors import DataError, SupportError
-from flwr_support.protocol.options import Options
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.serverapp import SupportVote
 from flwr_support.synthetic import Federation
@@ -46,8 +45,7 @@ def _serve(grid: Grid, context: Context) -> None:
     nodes = name_list("nodes", config["nodes"])
     patience = seconds("connect-timeout", config["connect-timeout"])
     clients = whole_number("num-clients", config["num-clients"], least=0) or len(nodes)
-    options = keywords(config, Options)
-    options["lam"] = options["lam"] or None  # a run config has no null
+    options = asdict(vote_options(config))
     strategy = SupportVote(
         features,
         clients or settled_count(grid.get_node_ids, patience, _CALM_SECONDS),

@@ -17,6 +17,10 @@ class DataError(SupportError):
         self.public = message if public is None else public
 
 
+class SittingOutError(DataError):
+    """A site's rows are sound, but cannot answer this question."""
+
+
 class ProtocolError(SupportError):
     """A request or a reply is malformed."""
 

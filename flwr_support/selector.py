@@ -1,17 +1,20 @@
 """The vote as a scikit-learn feature selector."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from flwr_support.carriers.engines import run
 from flwr_support.data.dataset import ArraySource
 from flwr_support.data.features import Features
+from flwr_support.data.outcomes import as_outcome, is_structured
 from flwr_support.electorates.electorate import OWN_DATA, Electorate
+from flwr_support.electorates.outcomes import outcome_notes, question_of, stated_question
 from flwr_support.electorates.splitting import (
     dropped_rows,
     split_at_random,
@@ -20,9 +23,9 @@ from flwr_support.electorates.splitting import (
 )
 from flwr_support.errors import SupportError
 from flwr_support.protocol.options import Options
-from flwr_support.protocol.policy import FEWEST_ROWS
-from flwr_support.protocol.site import Site
-from flwr_support.stats.matrix import Bits, Floats, Ints
+from flwr_support.protocol.site import HonestSite
+from flwr_support.stats.matrix import Bits, Ints
+from flwr_support.stats.sample import FEWEST_ROWS
 
 __all__ = ["FederatedSelector"]
 
@@ -35,7 +38,8 @@ class FederatedSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     n_clients : int, default=1
         Without ``groups``, split the rows at random into this many sites. One site amounts to a
         permutation test of each feature with Bonferroni's correction.
-    rule, lam, standardize, alpha, max_faulty, refine, seed, engine, max_candidates, max_rounds
+    rule, lam, standardize, alpha, error, max_faulty, adjust, outcome, classes, refine, refine_by, \
+seed, engine, max_candidates, max_rounds
         As in ``flwr_support.select``.
 
     Attributes
@@ -73,6 +77,11 @@ class FederatedSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         engine: str = "local",
         max_candidates: int = 200,
         max_rounds: int = 12,
+        error: str = "fwer",
+        adjust: Sequence[str] | None = None,
+        outcome: str = "auto",
+        classes: Sequence[object] | None = None,
+        refine_by: str = "sums",
     ) -> None:
         self.n_clients = n_clients
         self.rule = rule
@@ -85,6 +94,11 @@ class FederatedSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.engine = engine
         self.max_candidates = max_candidates
         self.max_rounds = max_rounds
+        self.error = error
+        self.adjust = adjust
+        self.outcome = outcome
+        self.classes = classes
+        self.refine_by = refine_by
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> "FederatedSelector":
         """Hold the vote.
@@ -93,36 +107,41 @@ class FederatedSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
         y : array of shape (n_samples,)
-            Numbers, or two labels, which count as 0 and 1 in sorted order.
+            Numbers, labels, or survival times as ``select`` takes them.
         groups : array of shape (n_samples,), optional
             Each row's site. Rows without one, and sites with too few rows, sit out.
         """
-        X, y = validate_data(
-            self,
-            X,
-            y,
-            accept_sparse="csr",
-            dtype=[np.float64, np.float32],
-            ensure_min_samples=FEWEST_ROWS,
-        )
         options = Options.among(self.get_params())
-        sites, notes = self._sites(groups, len(y))
-        rows, target = list(sites.values()), _as_numbers(y)
+        checks = {
+            "accept_sparse": "csr",
+            "dtype": [np.float64, np.float32],
+            "ensure_min_samples": FEWEST_ROWS,
+        }
+        if options.outcome == "survival" or is_structured(y):
+            X, y = validate_data(self, X, **checks), np.asarray(y)
+            check_consistent_length(X, y)
+        else:
+            X, y = validate_data(self, X, y, **checks)
+        question = question_of([y], [y], options)
+        as_outcome(y, len(y), question)  # a fault in y is no single site's
+        sites, small, notes = self._sites(groups, len(y))
+        rows = list(sites.values())
         electorate = Electorate(
-            Features.of(
-                self.feature_names_in_ if hasattr(self, "feature_names_in_") else X.shape[1]
-            ),
+            Features.of(getattr(self, "feature_names_in_", X.shape[1])),
             list(sites),
-            lambda index: Site(ArraySource(X[rows[index]], target[rows[index]]), OWN_DATA),
-            notes=tuple(notes),
+            lambda index: HonestSite(ArraySource(X[rows[index]], y[rows[index]]), OWN_DATA),
+            notes=(*outcome_notes(question, [y], stated_question(options)), *notes),
+            question=question,
+            sitting_out=small,
         )
         self.selection_ = run(electorate, options, engine=self.engine)
         self.support_, self.votes_ = self.selection_.support, self.selection_.votes
         return self
 
-    def _sites(self, groups: Any, rows: int) -> tuple[dict[str, Ints], list[str]]:
+    def _sites(self, groups: Any, rows: int) -> tuple[dict[str, Ints], int, list[str]]:
+        """Each site's rows, how many sites are too small to be among them, and notes."""
         if groups is None:
-            return split_at_random(np.arange(rows), self.n_clients, self.seed), []
+            return split_at_random(np.arange(rows), self.n_clients, self.seed), 0, []
         if self.n_clients != 1:
             raise SupportError("groups and n_clients both define the sites; drop one")
         labels = np.asarray(groups, dtype=object)
@@ -134,7 +153,7 @@ class FederatedSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         sites = split_by_code(codes, list(names))
         small, notes = too_small({name: len(site) for name, site in sites.items()}, FEWEST_ROWS)
         notes += dropped_rows(int(np.count_nonzero(codes < 0)), "a site")
-        return {name: site for name, site in sites.items() if name not in small}, notes
+        return {name: site for name, site in sites.items() if name not in small}, len(small), notes
 
     def _get_support_mask(self) -> Bits:
         check_is_fitted(self)
@@ -146,15 +165,3 @@ class FederatedSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         tags.target_tags.required = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _as_numbers(y: Any) -> Floats:
-    try:
-        return np.asarray(y, dtype=np.float64)
-    except ValueError:
-        if pd.isna(y).any():
-            raise SupportError("y has missing values; drop those rows") from None
-        labels, codes = np.unique(y, return_inverse=True)
-    if len(labels) > 2:
-        raise SupportError(f"y has {len(labels)} labels; give numbers, or two labels")
-    return codes.astype(np.float64)

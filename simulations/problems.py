@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_support.stats.ballot import liars_allowed
+from flwr_support.stats.binomial import share_of
 from flwr_support.stats.matrix import Bits, Floats
 from flwr_support.synthetic import Federation
 from simulations import blogfeedback
@@ -83,7 +83,7 @@ def scenario_c(seed: int, theta: float, features: int = 10_000, rows: int = 2000
 
 
 def poisoned(federation: Federation, share: float) -> Problem:
-    return replace(from_federation(federation), liars=liars_allowed(share, len(federation)))
+    return replace(from_federation(federation), liars=share_of(share, len(federation)))
 
 
 def planted_blog(archive: str, seed: int, clients: int, most_rows: int | None = None) -> Problem:

@@ -35,7 +35,7 @@ def folder(tmp_path, monkeypatch):
         ("select a.csv --target outcome --report a.csv", "also an input"),
         ("select empty.csv --target outcome --report no/page.html", "cannot write no/page.html"),
         ("select a.csv --target outcome --report .", "not a regular file"),
-        ("select a.csv --target outcome --output out.txt", "must end in .json or .csv"),
+        ("select a.csv --target outcome --output out.txt", "must end in .json, .csv or .html"),
         ("simulate --alpha 2", "alpha must lie"),
         ("simulate --attackers 0.6 --dropouts 0.6", "add up to more"),
         ("simulate --clients 3 --rule sign", "too few clients"),
@@ -64,7 +64,7 @@ def test_csv_output_has_every_feature(cli, folder):
     out = cli("select", "a.csv", "--target", "outcome", "--site-column", "site", "-o", "r.csv")[1]
     lines = (folder / "r.csv").read_text(encoding="utf-8-sig").splitlines()
     assert (lines[0], len(lines)) == ("feature,selected,votes,votes_needed,sites,p_value,notes", 9)
-    assert "3/2" in out
+    assert "2 of 3 votes needed" in out
 
 
 def test_simulate_with_faults(cli):

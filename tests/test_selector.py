@@ -44,6 +44,7 @@ def test_small_sites_and_rows_without_one_sit_out():
     selector = FederatedSelector().fit(X, np.where(y > 0, "yes", "no"), groups=groups)
     assert selector.get_feature_names_out().tolist() == ["b", "e"]
     assert selector.selection_.notes == (
+        "The target counts as 1 where it is 'yes', else as 0.",
         "Sites with fewer than 3 rows sit out: tiny.",
         "Dropped 1 row without a site.",
     )

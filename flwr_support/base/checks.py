@@ -1,6 +1,9 @@
 """Checks of single arguments. Each returns a plain Python value, or raises."""
 
+import csv
+import json
 import math
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 import numpy as np
@@ -37,3 +40,31 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise SupportError(f"{name} must be true or false, got {value!r}")
     return bool(value)
+
+
+def one_of(name: str, value: object, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        *others, last = map(repr, allowed)
+        raise SupportError(f"{name} must be {', '.join(others)} or {last}, got {value!r}")
+    return str(value)
+
+
+def name_tuple(name: str, value: object) -> tuple[str, ...]:
+    """Return a list of names, one name or None as a tuple of text."""
+    if value is None or isinstance(value, str):
+        return (value,) if value else ()
+    if not isinstance(value, Iterable):
+        raise SupportError(f"{name} must be a list of names, got {value!r}")
+    return tuple(map(str, sorted(value, key=str) if isinstance(value, set) else value))
+
+
+def name_list(key: str, value: object) -> list[str]:
+    """Names given as 'a, b' or, where they hold commas, as a JSON list."""
+    text = str(value).strip()
+    if not text.startswith("["):
+        cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+        return [cell.strip() for cell in cells if cell.strip()]
+    try:
+        return [str(name) for name in json.loads(text)]
+    except ValueError as error:
+        raise SupportError(f"{key} starts with '[' but is not a JSON list: {error}") from error

@@ -12,9 +12,9 @@ from rich.console import Console
 
 from flwr_support.base.atomic import check_writable, write_atomically
 from flwr_support.errors import SupportError
-from flwr_support.result.document import to_csv, to_json
+from flwr_support.result.document import to_json
 from flwr_support.result.report import to_html
-from flwr_support.result.selection import Selection
+from flwr_support.result.selection import FORMATS, Selection
 
 _LOG_SECONDS = 3.0
 
@@ -29,8 +29,10 @@ class Outputs:
 
     def check(self, inputs: Sequence[Path] = ()) -> None:
         """Raise before any work is done if a file cannot or must not be written."""
-        if self.output is not None and self.output.suffix.lower() not in (".json", ".csv"):
-            raise SupportError(f"cannot write {self.output}: --output must end in .json or .csv")
+        if self.output is not None and self.output.suffix.lower() not in FORMATS:
+            raise SupportError(
+                f"cannot write {self.output}: --output must end in .json, .csv or .html"
+            )
         taken = {path.resolve() for path in inputs}
         for path in filter(None, (self.output, self.report)):
             if path.resolve() in taken:
@@ -42,8 +44,7 @@ class Outputs:
         """Print and save; if either fails, the other still has the result."""
         try:
             if self.output is not None:
-                render = to_csv if self.output.suffix.lower() == ".csv" else to_json
-                write_atomically(self.output, render(selection))
+                selection.save(self.output)
             if self.report is not None:
                 write_atomically(self.report, to_html(selection))
         finally:
@@ -70,6 +71,7 @@ class Display:
 @contextmanager
 def display(first: str) -> Iterator[Display]:
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # older Rich ends even a disabled bar with a newline
     columns = bars.SpinnerColumn(), bars.TextColumn("{task.description}"), bars.BarColumn()
     with bars.Progress(
         *columns,

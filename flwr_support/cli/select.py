@@ -11,19 +11,24 @@ from flwr_support.carriers.engines import check_engine, run
 from flwr_support.cli import options as shared
 from flwr_support.cli.options import option
 from flwr_support.cli.output import Outputs, display
+from flwr_support.electorates.outcomes import stated_question
 from flwr_support.protocol.options import Options
-from flwr_support.protocol.policy import FEWEST_ROWS
+from flwr_support.stats.sample import FEWEST_ROWS
 
 
+@shared.with_vote_options
 def select(
-    context: typer.Context,
+    options: Options,
     files: Annotated[
         list[Path],
         typer.Argument(help="CSV, TSV, Parquet, xlsx, npz, Stata, SAS or SPSS files, or folders."),
     ],
     target: Annotated[
-        str, option("Data", "Its name, NAME=LEVEL, or its position from 0; -1 is the last.")
+        str, option("Data", "NAME, NAME=LEVEL, 'NAME>0', or a position from 0; -1 is last.")
     ],
+    event: Annotated[
+        str | None, option("Data", "For survival: the column that is 1 at an event.")
+    ] = None,
     clients: Annotated[int | None, option("Data", "Split one file into N random sites.")] = None,
     site_column: Annotated[str | None, option("Data", "Column that names each row's site.")] = None,
     exclude: Annotated[list[str] | None, option("Data", "Drop columns: A,B or repeated.")] = None,
@@ -41,15 +46,6 @@ def select(
     ] = None,
     skip_rows: Annotated[int | None, option("Files", "Rows above the table.")] = None,
     sheet: Annotated[str | None, option("Files", "The xlsx sheet to read.")] = None,
-    rule: shared.Rule = Options.rule,
-    lam: shared.Lam = None,
-    standardize: shared.Standardize = False,
-    alpha: shared.Alpha = Options.alpha,
-    max_faulty: shared.MaxFaulty = Options.max_faulty,
-    refine: shared.Refine = False,
-    max_candidates: shared.MaxCandidates = Options.max_candidates,
-    max_rounds: shared.MaxRounds = Options.max_rounds,
-    seed: shared.Seed = 0,
     engine: shared.Engine = "local",
     ray_address: shared.RayAddress = None,
     as_json: shared.Json = False,
@@ -61,7 +57,6 @@ def select(
     from flwr_support.electorates.files import from_files, site_files
     from flwr_support.tables.options import ReadOptions
 
-    options = Options.among(context.params)
     check_engine(engine, ray_address)
     reading = ReadOptions(
         encoding=encoding,
@@ -82,10 +77,12 @@ def select(
             paths,
             target,
             reading,
+            event=event,
+            question=stated_question(options),
             clients=clients,
             site_column=site_column,
             min_rows=whole_number("--min-rows", min_rows, least=FEWEST_ROWS),
-            seed=seed,
+            seed=options.seed,
             on_read=lambda done: shown.show("Reading files", done, len(paths)),
         )
         selection = run(

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Annotated
 
-import typer
-
 from flwr_support.carriers.engines import run
 from flwr_support.cli import options as shared
 from flwr_support.cli.options import option
@@ -14,8 +12,9 @@ from flwr_support.protocol.options import Options
 from flwr_support.synthetic import Federation
 
 
+@shared.with_vote_options
 def simulate(
-    context: typer.Context,
+    options: Options,
     clients: Annotated[int, option("Data", "Virtual clients.")] = 200,
     rows: Annotated[int, option("Data", "Rows per client, on average.")] = 30,
     row_spread: Annotated[float, option("Data", "Share by which row counts vary.")] = 0.3,
@@ -29,15 +28,6 @@ def simulate(
     ] = "complement",
     dropouts: Annotated[float, option("Faults", "Share that fail without voting.")] = 0.0,
     stragglers: Annotated[float, option("Faults", "Share that miss the deadline.")] = 0.0,
-    rule: shared.Rule = Options.rule,
-    lam: shared.Lam = None,
-    standardize: shared.Standardize = False,
-    alpha: shared.Alpha = Options.alpha,
-    max_faulty: shared.MaxFaulty = Options.max_faulty,
-    refine: shared.Refine = False,
-    max_candidates: shared.MaxCandidates = Options.max_candidates,
-    max_rounds: shared.MaxRounds = Options.max_rounds,
-    seed: shared.Seed = 0,
     engine: shared.Engine = "flower",
     ray_address: shared.RayAddress = None,
     as_json: shared.Json = False,
@@ -45,7 +35,6 @@ def simulate(
     report: shared.Report = None,
 ) -> None:
     """Run the vote on a synthetic federation, and compare the result with the truth."""
-    options = Options.among(context.params)
     federation = Federation(
         clients=clients,
         rows=rows,
@@ -54,7 +43,7 @@ def simulate(
         sparsity=sparsity,
         design=design,
         correlation=correlation,
-        seed=seed,
+        seed=options.seed,
     )
     electorate = Scenario(federation, attackers, attack, dropouts, stragglers).electorate()
     outputs = Outputs(as_json, output, report)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from flwr_support.base.checks import whole_number
 from flwr_support.base.wording import listing
+from flwr_support.data.names import name_key
 from flwr_support.errors import SupportError
 
 MAX_FEATURES = 10_000_000
@@ -35,3 +36,14 @@ class Features:
     def labels(self) -> tuple[str, ...]:
         """The names, or x0, x1, ... where there are none."""
         return self.names or tuple(f"x{j}" for j in range(self.count))
+
+    def made_from(self, columns: Iterable[str]) -> list[int]:
+        """The places of the features that are these columns, or levels of them."""
+        keys = tuple(map(name_key, columns))
+        levels = tuple(f"{key}=" for key in keys)
+        known = enumerate(self._keys if keys else ())
+        return [j for j, key in known if key in keys or key.startswith(levels)]
+
+    @cached_property
+    def _keys(self) -> list[str]:
+        return [name_key(label) for label in self.labels]

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 
 from flwr_support.base.wording import printable
@@ -45,6 +46,29 @@ def level_key(level: str) -> str:
     if key.isdecimal():  # other readers drop the zeros of a code such as 01
         return key.lstrip("0") or "0"
     return key.casefold() if len(key) > 2 or key.casefold() in FALSE_WORDS else key
+
+
+def distinct_levels(spellings: Iterable[str]) -> list[str]:
+    """Each level's first spelling, sorted. 'yes' leads, so that refine prefers it to 'no'."""
+    first: dict[str, str] = {}
+    for spelling in spellings:
+        first.setdefault(level_key(spelling), spelling)
+    return [first[key] for key in sorted(first, key=lambda key: (key not in TRUE_WORDS, key))]
+
+
+def positive_level(names: list[str]) -> str:
+    """Which of a target's one or two sorted values counts as 1."""
+    keys = [level_key(name) for name in names]
+    if set(keys) <= FALSE_WORDS:
+        return "yes"
+    return names[0] if keys[0] in TRUE_WORDS or keys[-1] in FALSE_WORDS else names[-1]
+
+
+def ordered_classes(names: list[str]) -> list[str]:
+    """Sorted values of a target; of two, the one that counts as 1 comes last."""
+    with suppress(ValueError):
+        return sorted(names, key=float)
+    return sorted(names, key=lambda name: len(names) == 2 and name == positive_level(names))
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -12,12 +12,14 @@ from flwr_support.data.dataset import ArraySource
 from flwr_support.data.features import Features
 from flwr_support.data.frames import is_frame
 from flwr_support.electorates.electorate import OWN_DATA, Electorate
+from flwr_support.electorates.outcomes import outcome_notes, question_of, stated_question
 from flwr_support.errors import SupportError
-from flwr_support.protocol.site import Site
+from flwr_support.protocol.options import Options
+from flwr_support.protocol.site import HonestSite, Site
 from flwr_support.synthetic import Federation
 
 
-def from_pairs(clients: Any) -> Electorate:
+def from_pairs(clients: Any, options: Options) -> Electorate:
     if not isinstance(clients, Iterable) or is_frame(clients):
         raise SupportError("clients must be a list with one (X, y) pair per client")
     labels = [str(name) for name in clients] if isinstance(clients, Mapping) else None
@@ -35,10 +37,18 @@ def from_pairs(clients: Any) -> Electorate:
         from flwr_support.electorates.frames import from_frames
 
         pairs = {label: _pair(clients, index) for index, label in enumerate(labels)}
-        return from_frames(pairs, _repeats(targets))
+        return from_frames(pairs, options)
     features = Features.of(_usual_width(tables))
-    site = partial(_array_site, clients, _repeats(targets))
-    return Electorate(features, labels, site, portable=isinstance(clients, Federation))
+    everyone = (_pair(clients, index)[1] for index in range(len(clients)))
+    question = question_of(targets, everyone, options)
+    return Electorate(
+        features,
+        labels,
+        partial(_array_site, clients),
+        portable=isinstance(clients, Federation),
+        notes=tuple(outcome_notes(question, targets, stated_question(options))),
+        question=question,
+    )
 
 
 def _pair(clients: Sequence[Any], index: int) -> tuple[Any, Any]:
@@ -48,19 +58,8 @@ def _pair(clients: Sequence[Any], index: int) -> tuple[Any, Any]:
     return client[0], client[1]
 
 
-def _array_site(clients: Sequence[Any], repeats: set[int], index: int) -> Site:
-    return Site(ArraySource(*_pair(clients, index)), OWN_DATA, lookalike=index in repeats)
-
-
-def _repeats(targets: Sequence[Any]) -> set[int]:
-    """The clients whose target is an earlier client's, and whose coins could therefore be too."""
-    first: dict[bytes, int] = {}
-    repeats = set()
-    for index, y in enumerate(targets):
-        with suppress(TypeError, ValueError):  # reported when its site is asked
-            if first.setdefault(np.asarray(y).tobytes(), index) != index:
-                repeats.add(index)
-    return repeats
+def _array_site(clients: Sequence[Any], index: int) -> Site:
+    return HonestSite(ArraySource(*_pair(clients, index)), OWN_DATA)
 
 
 def _usual_width(tables: Sequence[Any]) -> int:

@@ -11,11 +11,11 @@ from flwr_support.data.dataset import ArraySource
 from flwr_support.data.features import Features
 from flwr_support.electorates.electorate import OWN_DATA, Electorate
 from flwr_support.errors import SupportError
-from flwr_support.protocol.messages import NO_REPLY, Reply, Request
-from flwr_support.protocol.site import Absent, Site, Voter
-from flwr_support.stats.ballot import liars_allowed
-from flwr_support.stats.bits import pack
-from flwr_support.stats.matrix import Bits, Ints
+from flwr_support.protocol.replies import NO_REPLY, Reply
+from flwr_support.protocol.requests import Request, VoteRequest
+from flwr_support.protocol.site import AbsentSite, HonestSite, Site
+from flwr_support.stats.binomial import share_of
+from flwr_support.stats.matrix import Bits, Floats, Ints
 from flwr_support.synthetic import Federation
 
 ATTACKS = ("complement", "ones", "random", "collude")
@@ -54,19 +54,23 @@ class Scenario:
         features = Features(self.federation.features)
         return Electorate(features, labels, self.site, portable=True, notes=tuple(notes))
 
-    def site(self, index: int) -> Voter:
+    def site(self, index: int) -> Site:
         # Clients are drawn alike, so the first ones may as well be the faulty ones.
         if self._ends[0] <= index < self._ends[1]:
-            return Absent("it dropped out")
+            return AbsentSite("it dropped out")
         if self._ends[1] <= index < self._ends[2]:
-            return Absent(NO_REPLY)  # time is simulated: nobody waits for the deadline
-        honest = Site(ArraySource(*self.federation[index]), OWN_DATA)
-        return Liar(honest, self._lie(index)) if index < self._ends[0] else honest
+            return AbsentSite(NO_REPLY)  # time is simulated: nobody waits for the deadline
+        honest = HonestSite(ArraySource(*self.federation[index]), OWN_DATA)
+        return (
+            LyingSite(honest, self._lie(index), self.federation.coef)
+            if index < self._ends[0]
+            else honest
+        )
 
     @cached_property
     def _ends(self) -> list[int]:
         shares = self.attackers, self.dropouts, self.stragglers
-        ends: Ints = np.cumsum([liars_allowed(share, len(self.federation)) for share in shares])
+        ends: Ints = np.cumsum([share_of(share, len(self.federation)) for share in shares])
         return [int(end) for end in ends]
 
     def _lie(self, index: int) -> Bits:
@@ -81,13 +85,17 @@ class Scenario:
 
 
 @dataclass(frozen=True)
-class Liar:
-    """Lies in every vote, and sends true sums."""
+class LyingSite:
+    """Gives the strongest vote to the ``favoured`` and fights the rest, but sends true sums."""
 
     honest: Site
-    votes: Bits
+    favoured: Bits
+    directions: Floats | None = None
+    """The true ones, which it votes against where a rule has directions."""
 
-    def answer(self, request: Request, slot: int, *, masked: bool = False) -> Reply:
-        if request.kind == "sums":
-            return self.honest.answer(request, slot, masked=masked)
-        return Reply(pack(self.votes), request.tag)
+    def answer(self, request: Request, name: str | int, *, masked: bool = False) -> Reply:
+        if not isinstance(request, VoteRequest):
+            return self.honest.answer(request, name, masked=masked)
+        against = -np.ones(len(self.favoured)) if self.directions is None else -self.directions
+        tested = list(request.given) if request.given_only else slice(None)
+        return Reply(request.rule.forge(self.favoured[tested], against[tested]), request.tag)

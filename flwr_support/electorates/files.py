@@ -9,17 +9,20 @@ import numpy as np
 
 from flwr_support.base.wording import listing
 from flwr_support.data.names import ColumnIndex, level_key, name_key, suggestion
+from flwr_support.data.question import Question
 from flwr_support.electorates.electorate import Electorate
-from flwr_support.electorates.holdings import coding_notes, electorate_of, reading_notes
+from flwr_support.electorates.holdings import electorate_of, reading_notes
+from flwr_support.electorates.outcomes import outcome_notes
 from flwr_support.electorates.splitting import dropped_rows, split_at_random, split_by_code
 from flwr_support.errors import DataError, SupportError
-from flwr_support.protocol.policy import FEWEST_ROWS
+from flwr_support.stats.sample import FEWEST_ROWS
 from flwr_support.tables.doubts import code_notes
 from flwr_support.tables.features import Holding
-from flwr_support.tables.formats import read_cells, tables_among
+from flwr_support.tables.formats import tables_among
 from flwr_support.tables.options import ReadOptions
+from flwr_support.tables.source import open_table
 from flwr_support.tables.table import IN_ROWS, Table, check_na_values
-from flwr_support.tables.target import read_targets
+from flwr_support.tables.target import TargetColumn, header_word, known_rows, read_targets
 
 
 def site_files(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
@@ -51,6 +54,8 @@ def from_files(
     target: str,
     options: ReadOptions,
     *,
+    event: str | None = None,
+    question: Question | None = None,
     clients: int | None = None,
     site_column: str | None = None,
     min_rows: int = FEWEST_ROWS,
@@ -65,46 +70,45 @@ def from_files(
     labels = names if len(set(names)) == len(names) else [str(file) for file in files]
     tables = {}
     for label, file in sorted(zip(labels, files, strict=True)):  # so their order changes no vote
-        tables[label] = Table(read_cells(file, target, options), options)
+        tables[label] = open_table(file, target, options)
         on_read(len(tables))
     notes = list[str]()
     _check_options(list(tables.values()), options)
-    targets = _find_targets(tables, target, notes)
+    targets = _find_targets(tables, target, event, notes)
 
     site_columns = {}
-    for label, (column, _) in targets.items():
+    for label, found in targets.items():
         table = tables[label]
         site = site_columns[label] = (
             None if site_column is None else table.find(site_column, "site column")[0]
         )
-        if site == column:
+        if site in found.columns:
             raise SupportError("the target cannot also be the site column")
-        as_text = {site, *table.categorical} - {column}
+        as_text = {site, *table.categorical} - {*found.columns}
         table.parse([j for j in table.columns if j not in as_text])
-    _, level = next(iter(targets.values()))
-    outcomes, level = read_targets([(tables[label], j) for label, (j, _) in targets.items()], level)
+    outcomes = read_targets(list(targets.values()), question)
 
     holdings, lacking, site_names = [], Counter[str](), dict[str, str]()
-    for (label, (column, _)), values in zip(targets.items(), outcomes, strict=True):
+    for (label, found), values in zip(targets.items(), outcomes.values, strict=True):
         table, site = tables[label], site_columns[label]
-        rows = np.flatnonzero(~np.isnan(values))
+        rows = np.flatnonzero(known_rows(values))
         lacking["the target"] += len(table) - len(rows)
         sites = {label: rows}
         if site is not None:
             levels = table.levels(site)
             lacking["a site"] += int(np.count_nonzero(levels.codes[rows] < 0))
             spelled = [site_names.setdefault(level_key(name), name) for name in levels.names]
-            sites = split_by_code(np.where(np.isnan(values), -1, levels.codes), spelled)
+            sites = split_by_code(np.where(known_rows(values), levels.codes, -1), spelled)
             if levels.merged:
                 table.notes.append("Site names that differ only in case were merged")
         elif clients is not None:
             sites = split_at_random(rows, clients, seed)
-        columns = [j for j in table.columns if j not in (column, site)]
+        columns = [j for j in table.columns if j not in (*found.columns, site)]
         holdings.append(Holding(table, columns, values, sites))
 
     notes += reading_notes(tables)
     notes += code_notes(holding.table for holding in holdings)
-    notes += coding_notes(level)
+    notes += [*outcomes.notes, *outcome_notes(outcomes.question, outcomes.values, question)]
     for what, count in lacking.items():
         notes += dropped_rows(count, what)
     if options.exclude:
@@ -113,7 +117,12 @@ def from_files(
         notes.append("The file is a single site; --clients or --site-column would split it.")
     order = None if site_column is None else sorted(site_names.values())
     electorate = electorate_of(holdings, min_rows, notes, {}, order)
-    return replace(electorate, na_values=options.na_values)
+    return replace(
+        electorate,
+        na_values=options.na_values,
+        question=outcomes.question,
+        target=next(iter(targets.values())).name,
+    )
 
 
 def _check_options(tables: list[Table], options: ReadOptions) -> None:
@@ -133,13 +142,13 @@ def _check_options(tables: list[Table], options: ReadOptions) -> None:
 
 
 def _find_targets(
-    tables: dict[str, Table], target: str, notes: list[str]
-) -> dict[str, tuple[int, str | None]]:
+    tables: dict[str, Table], target: str, event: str | None, notes: list[str]
+) -> dict[str, TargetColumn]:
     """The target in each table that has it."""
     found, errors = {}, {}
     for label, table in tables.items():
         try:
-            found[label] = table.find(target, "target")
+            found[label] = TargetColumn.find(table, target, event)
         except DataError as error:
             errors[label] = error
     if not found:
@@ -154,12 +163,14 @@ def _find_targets(
     if errors:
         notes.append(f"Files without the target sit out: {listing(errors)}.")
     names = {
-        name_key(tables[label].names[j]): tables[label].names[j] for label, (j, _) in found.items()
+        name_key(name): name for name in (one.table.names[one.column] for one in found.values())
     }
     if len(names) > 1:
         raise SupportError(
             f"position {target} is {listing(names.values())} by turns; name the target"
         )
-    if ColumnIndex(list(names)).find(target) is None:
+    if ColumnIndex(list(names)).find(header_word(target)) is None and not any(
+        t.table.index.find(target) for t in found.values()
+    ):
         notes.append(f"The target is {listing(names.values())}; positions count from 0.")
     return found

@@ -1,27 +1,34 @@
 """A federation on one machine, from data frames."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flwr_support.data.frames import as_pandas, is_frame
+from flwr_support.data.outcomes import is_structured
+from flwr_support.data.question import PLAIN, Question
 from flwr_support.electorates.electorate import Electorate
-from flwr_support.electorates.holdings import coding_notes, electorate_of, reading_notes
+from flwr_support.electorates.holdings import electorate_of, reading_notes
+from flwr_support.electorates.outcomes import outcome_notes, stated_question
 from flwr_support.electorates.splitting import dropped_rows
 from flwr_support.errors import DataError, QuorumError
+from flwr_support.protocol.options import Options
 from flwr_support.stats.matrix import as_matrix
 from flwr_support.tables.doubts import code_notes
 from flwr_support.tables.features import Holding
 from flwr_support.tables.source import frame_table
 from flwr_support.tables.table import CellError, Table
-from flwr_support.tables.target import read_targets
+from flwr_support.tables.target import TargetColumn, known_rows, read_targets
 
 
-def from_frames(clients: Mapping[str, tuple[Any, Any]], lookalikes: Collection[int]) -> Electorate:
+def from_frames(clients: Mapping[str, tuple[Any, Any]], options: Options) -> Electorate:
     """One site per ``(X, y)``. An array among frames takes the first frame's column names."""
-    usable, unusable = dict[str, tuple[Table, Table]](), dict[str, str]()
+    usable, unusable = dict[str, tuple[Table, TargetColumn]](), dict[str, str]()
+    timed = options.outcome == "auto" and any(is_structured(y) for _, y in clients.values())
+    question = Question("survival") if timed else stated_question(options)
     for label, (X, y) in clients.items():
         try:
             if not is_frame(X):
@@ -30,15 +37,16 @@ def from_frames(clients: Mapping[str, tuple[Any, Any]], lookalikes: Collection[i
                 if not isinstance(X, np.ndarray) or X.shape[1] != first.shape[1]:
                     raise DataError("X does not match the other clients' data frames; pass one")
                 X = pd.DataFrame(X, columns=first.columns)
-            table, outcome = frame_table(f"client {label}", X, y)
-            read_targets([(outcome, 0)], None)
+            table, target = frame_table(f"client {label}", X, y, (question or PLAIN).outcome)
+            if target.table.irregular.any() and not target.is_text:  # this client's fault alone
+                read_targets([target], question)
             table.parse(table.columns)
-            usable[label] = table, outcome
+            usable[label] = table, target
         except DataError as error:
             unusable[label] = str(error)
     while usable:
         try:
-            return _electorate(usable, unusable, list(clients), lookalikes)
+            return _electorate(usable, unusable, list(clients), question)
         except CellError as error:  # a word is a stray only in view of the other clients
             label = next(label for label, (table, _) in usable.items() if table.name == error.table)
             del usable[label]
@@ -47,18 +55,19 @@ def from_frames(clients: Mapping[str, tuple[Any, Any]], lookalikes: Collection[i
 
 
 def _electorate(
-    usable: dict[str, tuple[Table, Table]],
+    usable: dict[str, tuple[Table, TargetColumn]],
     unusable: dict[str, str],
     order: list[str],
-    lookalikes: Collection[int],
+    question: Question | None,
 ) -> Electorate:
-    targets, level = read_targets([(outcome, 0) for _, outcome in usable.values()], None)
+    outcomes = read_targets([target for _, target in usable.values()], question)
     holdings = [
-        Holding(table, table.columns, target, {label: np.flatnonzero(~np.isnan(target))})
-        for (label, (table, _)), target in zip(usable.items(), targets, strict=True)
+        Holding(table, table.columns, values, {label: np.flatnonzero(known_rows(values))})
+        for (label, (table, _)), values in zip(usable.items(), outcomes.values, strict=True)
     ]
     notes = reading_notes({label: table for label, (table, _) in usable.items()})
-    notes += code_notes(table for pair in usable.values() for table in pair)
-    notes += coding_notes(level)
-    notes += dropped_rows(sum(int(np.isnan(target).sum()) for target in targets), "the target")
-    return electorate_of(holdings, 0, notes, unusable, order, lookalikes)
+    notes += code_notes(one for table, target in usable.values() for one in (table, target.table))
+    notes += [*outcomes.notes, *outcome_notes(outcomes.question, outcomes.values, question)]
+    lacking = sum(int(np.count_nonzero(~known_rows(values))) for values in outcomes.values)
+    notes += dropped_rows(lacking, "the target")
+    return replace(electorate_of(holdings, 0, notes, unusable, order), question=outcomes.question)

@@ -1,13 +1,12 @@
 """From parsed tables that are all on one machine to the sites of a vote."""
 
 from collections import Counter
-from collections.abc import Collection
 
 from flwr_support.base.wording import listing
 from flwr_support.electorates.electorate import OWN_DATA, Electorate
 from flwr_support.electorates.splitting import too_small
 from flwr_support.errors import SupportError
-from flwr_support.protocol.site import Absent, Site, Voter
+from flwr_support.protocol.site import AbsentSite, HonestSite, Site
 from flwr_support.tables.features import Holding, derive_features
 from flwr_support.tables.source import Encoder, Part, dataset
 from flwr_support.tables.table import Table
@@ -19,7 +18,6 @@ def electorate_of(
     notes: list[str],
     unusable: dict[str, str],
     order: list[str] | None = None,
-    lookalikes: Collection[int] = (),
 ) -> Electorate:
     """``order`` lists the sites, which are otherwise in order of appearance."""
     sizes = Counter[str]()
@@ -41,13 +39,13 @@ def electorate_of(
             parts.setdefault(label, []).append(Part(encoder, holding.target, rows))
     labels = [label for label in order or parts if label not in small]
 
-    def site(index: int) -> Voter:
+    def site(index: int) -> Site:
         label = labels[index]
         if label in unusable:
-            return Absent(unusable[label])
-        return Site(dataset(parts[label]), OWN_DATA, lookalike=index in lookalikes)
+            return AbsentSite(unusable[label])
+        return HonestSite(dataset(parts[label]), OWN_DATA)
 
-    return Electorate(features, labels, site, notes=tuple(notes))
+    return Electorate(features, labels, site, notes=tuple(notes), sitting_out=len(small))
 
 
 def reading_notes(tables: dict[str, Table]) -> list[str]:
@@ -57,7 +55,3 @@ def reading_notes(tables: dict[str, Table]) -> list[str]:
         for note in table.notes:
             where.setdefault(note, []).append(label)
     return [f"{note} ({listing(labels, 3)})." for note, labels in where.items()]
-
-
-def coding_notes(level: str | None) -> list[str]:
-    return [] if level is None else [f"The target counts as 1 where it is '{level}', else as 0."]

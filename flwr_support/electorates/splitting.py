@@ -7,8 +7,8 @@ import numpy as np
 from flwr_support.base.checks import whole_number
 from flwr_support.base.wording import counted, listing
 from flwr_support.errors import SupportError
-from flwr_support.protocol.policy import FEWEST_ROWS
 from flwr_support.stats.matrix import Ints
+from flwr_support.stats.sample import FEWEST_ROWS
 
 
 def split_at_random(rows: Ints, clients: int, seed: int) -> dict[str, Ints]:

@@ -3,13 +3,17 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from flwr_support.base.checks import flag, whole_number
-from flwr_support.errors import DataError, SupportError
-from flwr_support.protocol.messages import Request
-from flwr_support.stats.permutation import permutations_needed
+import numpy as np
 
-FEWEST_ROWS = 3
-"""With two rows, every arrangement of the target has the same |covariance|."""
+from flwr_support.base.atomic import PathLike
+from flwr_support.base.checks import flag, one_of, whole_number
+from flwr_support.base.wording import listing
+from flwr_support.data.dataset import Dataset
+from flwr_support.errors import DataError, SittingOutError, SupportError
+from flwr_support.protocol.requests import Request, SumsRequest, VoteRequest
+from flwr_support.rules import RULES
+from flwr_support.stats.matrix import Floats, Ints, dense_columns, in_blocks
+from flwr_support.stats.sample import FEWEST_ROWS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,50 +24,71 @@ class SitePolicy:
     ----------
     min_rows : int
         Refuse if fewer rows are usable.
+    min_cell : int
+        Give no evidence on a column, and none at all for a target, whose rarer value has fewer
+        rows than this.
     columns : collection of str, optional
         The columns on offer; any other is treated as absent. By default, all.
+    rules : collection of str, optional
+        The rules to vote under, of 'median', 'sign', 'graded' and 'paper'. By default, all.
     allow_sums : bool
-        Take part in ``refine``. Its sums disclose far more than votes do.
+        Take part in ``refine`` by sums, which disclose far more than votes do.
     require_masking : bool
         Answer only under secure aggregation.
     max_permutations : int
         Refuse a vote that needs more arrangements of the target than this.
     max_candidates : int
-        Refuse sums, or a residual, over more columns than this.
+        Refuse sums, a residual or an adjustment over more columns than this.
+    log_path : path, optional
+        Append each request and the reply to this file, as a line of JSON, before replying.
     """
 
     min_rows: int = 2
+    min_cell: int = 1
     columns: Collection[str] | None = None
+    rules: Collection[str] | None = None
     allow_sums: bool = False
     require_masking: bool = False
     max_permutations: int = 100_000_000
     max_candidates: int = 1000
+    log_path: PathLike | None = None
 
     def __post_init__(self) -> None:
         whole_number("min_rows", self.min_rows, least=2)
-        whole_number("max_permutations", self.max_permutations, least=1)
-        whole_number("max_candidates", self.max_candidates, least=1)
+        for name in ("min_cell", "max_permutations", "max_candidates"):
+            whole_number(name, getattr(self, name), least=1)
         flag("allow_sums", self.allow_sums)
         flag("require_masking", self.require_masking)
-        if isinstance(self.columns, str):
-            raise SupportError("columns must be a list of names, not one string")
+        for name in ("columns", "rules"):
+            if isinstance(getattr(self, name), str):
+                raise SupportError(f"{name} must be a list of names, not one string")
+        for rule in self.rules or ():
+            one_of("each of rules", rule, RULES)
 
     def admit(self, request: Request, *, masked: bool) -> None:
         """Raise unless the request may be answered. This looks at no data."""
+        vote = request if isinstance(request, VoteRequest) else None
+        # A residual shows what sums show, to a server that varies the coefficients.
+        discloses = isinstance(request, SumsRequest) or bool(request.columns)
+        involved = (
+            len(request.columns) + len(request.question.adjust) + len(vote.given if vote else ())
+        )
         if self.require_masking and not masked:
             raise DataError("refused: this site answers only masked requests; set secure=true")
-        if request.refines and masked:
+        if discloses and masked:
             raise DataError("refused: refine cannot be masked; drop secure or refine")
-        if request.refines and not self.allow_sums:
-            raise DataError(
-                "refused: the operator has not consented to refine's sums; they can set "
-                "allow-sums=true in the node config, or SitePolicy(allow_sums=True)"
-            )
-        if len(request.columns) > self.max_candidates:
+        if discloses and not self.allow_sums:
+            raise DataError(f"refused: {NO_CONSENT}")
+        if involved > self.max_candidates:
             raise DataError(
                 f"refused: this site allows {self.max_candidates} candidates; lower max_candidates"
             )
-        if request.kind == "median" and permutations_needed(request.level) > self.max_permutations:
+        if vote and self.rules is not None and vote.rule.name not in self.rules:
+            raise DataError(
+                f"refused: this site does not vote under the {vote.rule.name} rule; it allows "
+                f"{listing(self.rules) or 'none'}"
+            )
+        if vote and vote.rule.permutations() > self.max_permutations:
             raise DataError(
                 f"refused: the vote needs more than this site's {self.max_permutations:,} "
                 "permutations; raise alpha, add sites or ask about fewer features"
@@ -71,6 +96,38 @@ class SitePolicy:
 
     def check_rows(self, request: Request, rows: int) -> None:
         """Raise if the site is too small to answer; the message does not give its size."""
-        least = self.min_rows if request.kind == "paper" else max(self.min_rows, FEWEST_ROWS)
-        if rows < least:
-            raise DataError(f"too few rows: it needs at least {least}; merge small sites")
+        fewest = request.rule.fewest_rows if isinstance(request, VoteRequest) else FEWEST_ROWS
+        if rows < (least := max(self.min_rows, fewest)):
+            raise SittingOutError(f"too few rows: it needs at least {least}; merge small sites")
+
+    def without_small_cells(self, request: Request, data: Dataset) -> Dataset:
+        """The columns that ``min_cell`` allows evidence on. Raises if it rules out the target."""
+        if self.min_cell == 1:
+            return data
+        if data.y.ndim == 2:
+            rarest = data.y[:, 1].sum()
+        elif request.question.outcome == "classes":
+            rarest = np.unique(data.y, return_counts=True)[1].min()
+        else:
+            rarest = _rarer(data.y[:, None])[0]
+        if rarest < self.min_cell:
+            raise SittingOutError(
+                f"refused: a value of its target is rarer than its min-cell of {self.min_cell}"
+            )
+        blocks = in_blocks(np.arange(data.X.shape[1]), max(1, 2**20 // len(data.y)))
+        rarer = np.concatenate([_rarer(dense_columns(data.X, block)) for block in blocks])
+        return data.with_columns(np.flatnonzero(rarer >= self.min_cell))
+
+
+NO_CONSENT = (
+    "the operator has not consented to refine's sums; they can set allow-sums=true in the node "
+    "config, or SitePolicy(allow_sums=True)"
+)
+
+
+def _rarer(values: Floats) -> Ints:
+    """For each column, the observed rows that do not hold its commonest value."""
+    ordered, rows = np.sort(values, axis=0), np.arange(len(values))[:, None]
+    starts = np.where(ordered != np.roll(ordered, 1, axis=0), rows, 0)
+    longest = (rows - np.maximum.accumulate(starts) + 1).max(axis=0)
+    return np.asarray(np.count_nonzero(~np.isnan(values), axis=0) - longest)

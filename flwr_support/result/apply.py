@@ -10,7 +10,7 @@ from flwr_support.base.wording import listing
 from flwr_support.data.frames import as_pandas, column_names, is_frame
 from flwr_support.data.names import ColumnIndex, name_key
 from flwr_support.errors import DataError
-from flwr_support.result.selection import Model, Selection
+from flwr_support.protocol.verdict import Model, Verdict
 from flwr_support.stats.matrix import Bits, Floats, Ints, as_matrix, column_range
 from flwr_support.tables.frames import frame_cells
 from flwr_support.tables.missing import MissingCodes
@@ -18,9 +18,9 @@ from flwr_support.tables.options import ReadOptions
 from flwr_support.tables.table import Table
 
 
-def take_features(selection: Selection, X: Any, columns: Ints) -> Any:
+def take_features(verdict: Verdict, X: Any, columns: Ints) -> Any:
     """The given features of ``X``, with NaN for the selection's missing codes."""
-    values, coded = _take(selection, X, columns)
+    values, coded = _take(verdict, X, columns)
     if coded is None:
         return values
     if isinstance(values, pd.DataFrame):
@@ -29,8 +29,8 @@ def take_features(selection: Selection, X: Any, columns: Ints) -> Any:
     return sparse.csr_array(blanked) if sparse.issparse(values) else blanked
 
 
-def predict(selection: Selection, model: Model, X: Any) -> Floats:
-    values, coded = _take(selection, X, np.array(model.columns, dtype=np.intp))
+def predict(verdict: Verdict, model: Model, X: Any) -> Floats:
+    values, coded = _take(verdict, X, np.array(model.columns, dtype=np.intp))
     if isinstance(values, pd.DataFrame):
         values = _dense(values)
         values = np.where(np.isnan(values), model.means, values)
@@ -41,25 +41,25 @@ def predict(selection: Selection, model: Model, X: Any) -> Floats:
     return np.asarray(values @ np.array(model.coef) + model.intercept)
 
 
-def _take(selection: Selection, X: Any, columns: Ints) -> tuple[Any, Bits | None]:
+def _take(verdict: Verdict, X: Any, columns: Ints) -> tuple[Any, Bits | None]:
     """The features, by name from a data frame, else by position; and any codes still in them."""
-    features = [selection.names[j] for j in columns]
+    features = [verdict.names[j] for j in columns]
     if is_frame(X):
         frame = as_pandas(X)
         names = column_names(frame)
-        unnamed = frame.columns.equals(pd.RangeIndex(len(selection.votes)))
-        if not unnamed and (selection.features is not None or set(names) & set(selection.names)):
-            return _from_frame(frame, features, selection.na_values), None
-        _check_width(selection, len(names))
+        unnamed = frame.columns.equals(pd.RangeIndex(len(verdict.votes)))
+        if not unnamed and (verdict.features is not None or set(names) & set(verdict.names)):
+            return _from_frame(frame, features, verdict.na_values), None
+        _check_width(verdict, len(names))
         values = frame.iloc[:, columns]
     else:
         matrix = as_matrix(X)
-        _check_width(selection, matrix.shape[1])
+        _check_width(verdict, matrix.shape[1])
         values = matrix[:, columns].tocsr() if sparse.issparse(matrix) else matrix[:, columns]
-    if not selection.na_values:
+    if not verdict.na_values:
         return values, None
     numbers = _dense(values)
-    coded = MissingCodes(selection.na_values, ColumnIndex(features)).among(numbers)
+    coded = MissingCodes(verdict.na_values, ColumnIndex(features)).among(numbers)
     indicators = np.array(["=" in name for name in features], dtype=bool)
     coded &= ~(indicators & np.isin(numbers, (0, 1)))
     return values, coded if coded.any() else None
@@ -71,10 +71,10 @@ def _dense(values: Any) -> Any:
     return values.toarray() if sparse.issparse(values) else values
 
 
-def _check_width(selection: Selection, width: int) -> None:
-    if width != len(selection.votes):
+def _check_width(verdict: Verdict, width: int) -> None:
+    if width != len(verdict.votes):
         raise DataError(
-            f"X has {width} columns but the selection was made on {len(selection.votes)}; "
+            f"X has {width} columns but the selection was made on {len(verdict.votes)}; "
             "pass them all, or a data frame with the features' names"
         )
 

@@ -5,25 +5,29 @@ import textwrap
 from rich.cells import cell_len
 
 from flwr_support.base.wording import printable
+from flwr_support.protocol.verdict import Verdict
 from flwr_support.result import summary
-from flwr_support.result.selection import Selection
+from flwr_support.result.promise import promise
 
 _MOST_ROWS = 100
 _WIDTH = 100
 
 
-def render(selection: Selection) -> str:
+def render(verdict: Verdict) -> str:
     """Text that is safe to print: names and reasons hold no control characters."""
-    blocks = [f"{summary.headline(selection)}.\n{_wrap(summary.facts(selection))}"]
-    header, rows = summary.table(selection, _MOST_ROWS)
+    opening = [
+        f"{summary.headline(verdict)} for {summary.subject(verdict)}. {summary.turnout(verdict)}",
+        summary.facts(verdict),
+    ]
+    blocks = ["\n".join(map(_wrap, opening))]
+    header, rows = summary.table(verdict, verdict.ranking[: min(_MOST_ROWS, verdict.support.sum())])
     if rows:
         blocks.append(_align([header, *([printable(cell, 48) for cell in row] for row in rows)]))
-        if hidden := selection.support.sum() - len(rows):
+        if hidden := verdict.support.sum() - len(rows):
             blocks[-1] += f"\n... and {hidden:,} more, all in the saved result"
-    blocks.append("\n".join(map(_wrap, summary.findings(selection))))
-    blocks.append("\n".join(_wrap(note, "- ") for note in summary.notes(selection)))
-    closing = [summary.promise(selection), summary.advice(selection)]
-    blocks.append("\n".join(_wrap(line) for line in closing if line))
+    blocks.append("\n".join(map(_wrap, [*summary.warnings(verdict), *summary.findings(verdict)])))
+    blocks.append("\n".join(_wrap(note, "- ") for note in summary.notes(verdict)))
+    blocks.append("\n".join(map(_wrap, [promise(verdict), *summary.advice(verdict)])))
     return "\n\n".join(block for block in blocks if block)
 
 

@@ -1,5 +1,7 @@
 """Packing votes into bytes, and counting them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from flwr_support.errors import ProtocolError
@@ -16,8 +18,8 @@ def pack(votes: Bits) -> bytes:
     return np.packbits(votes).tobytes()
 
 
-def unpack(payload: bytes, features: int) -> Bits:
-    """The inverse of ``pack``. Raises on anything that ``pack`` could not have made."""
+def check_packed(payload: bytes | memoryview, features: int) -> None:
+    """Raise on anything that ``pack`` could not have made."""
     if len(payload) != packed_size(features):
         raise ProtocolError(
             f"wrong length: {len(payload)} bytes, where {features} votes take "
@@ -25,23 +27,20 @@ def unpack(payload: bytes, features: int) -> Bits:
         )
     if payload[-1] & ((1 << -features % 8) - 1):
         raise ProtocolError(f"wrong values: bits are set beyond the {features} features")
+
+
+def unpack(payload: bytes | memoryview, features: int) -> Bits:
+    """The inverse of ``pack``."""
     return np.unpackbits(np.frombuffer(payload, dtype=np.uint8), count=features).view(np.bool_)
 
 
-class Tally:
-    """Running counts of votes, in memory that does not grow with the voters."""
-
-    def __init__(self, features: int) -> None:
-        self._total = np.zeros(features, dtype=np.intp)
-        self._recent = np.zeros(features, dtype=np.uint8)  # bytes add eight times faster
-        self._added = 0
-
-    def add(self, votes: Bits) -> None:
-        self._recent += votes.view(np.uint8)
-        self._added += 1
-        if self._added % 255 == 0:
-            self._total += self._recent
-            self._recent[:] = 0
-
-    def counts(self) -> Ints:
-        return self._total + self._recent
+def add_up(payloads: Iterable[bytes | memoryview], features: int) -> Ints:
+    """How many payloads set each bit."""
+    total = np.zeros(features, dtype=np.intp)
+    recent = np.zeros(features, dtype=np.uint8)  # bytes add eight times faster
+    for added, payload in enumerate(payloads, start=1):
+        recent += unpack(payload, features).view(np.uint8)
+        if added % 255 == 0:
+            total += recent
+            recent[:] = 0
+    return total + recent

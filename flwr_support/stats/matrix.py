@@ -51,9 +51,11 @@ def as_target(y: Any, rows: int) -> Floats:
     return target
 
 
-def column_range(X: Matrix) -> tuple[Floats, Floats]:
-    """Each column's least and greatest value. Raises on NaN and infinity."""
-    if sparse.issparse(X):
+def column_range(X: Matrix, *, gaps: bool = False) -> tuple[Floats, Floats]:
+    """Each column's least and greatest value. Raises on infinity, and on NaN unless ``gaps``."""
+    if gaps:
+        low, high = (extreme.reduce(X).astype(np.float64) for extreme in (np.fmin, np.fmax))
+    elif sparse.issparse(X):
         stored = np.diff(X.indptr)
         low, high = np.zeros((2, X.shape[1]))
         used, has_zeros = stored > 0, stored < X.shape[0]
@@ -62,12 +64,7 @@ def column_range(X: Matrix) -> tuple[Floats, Floats]:
         np.minimum(low, 0, out=low, where=has_zeros)
         np.maximum(high, 0, out=high, where=has_zeros)
     else:
-        # A few rows at a time, so that the second reduction finds them in cache.
-        step = max(8, 2**16 // X.shape[1]) if X.flags.c_contiguous else len(X)
-        low, high = X[0].astype(np.float64), X[0].astype(np.float64)
-        for start in range(0, len(X), step):
-            np.minimum(low, X[start : start + step].min(axis=0), out=low)
-            np.maximum(high, X[start : start + step].max(axis=0), out=high)
+        low, high = X.min(axis=0).astype(np.float64), X.max(axis=0).astype(np.float64)
     usable = (low >= -LARGEST) & (high <= LARGEST)
     if not usable.all():
         raise DataError(
@@ -87,11 +84,49 @@ def dense_columns(X: Matrix, columns: Ints, rows: int | None = None) -> Floats:
     return block
 
 
-def centred(values: Floats) -> Floats:
-    """Subtract column means. Shifting by the first row keeps huge offsets out of the sum."""
-    shifted: Floats = values - values[0]
-    shifted -= shifted.mean(axis=0)
+def take_columns(X: Matrix, columns: Ints) -> Matrix:
+    """Increasing columns, by whichever means is quickest for the layout; all of them uncopied."""
+    if len(columns) == X.shape[1]:
+        return X
+    by_rows = not sparse.issparse(X) and X.flags.c_contiguous
+    return X.take(columns, axis=1) if by_rows else X[:, columns]
+
+
+def centred(values: Floats, strata: Ints | None = None) -> Floats:
+    """Subtract column means, of each stratum if there are any.
+
+    Shifting by a first row keeps huge offsets out of the sum, and makes a constant exactly 0.
+    """
+    if strata is None:
+        shifted: Floats = values - values[0]
+        shifted -= shifted.mean(axis=0)
+        return shifted
+    _, first, sizes = np.unique(strata, return_index=True, return_counts=True)
+    shifted = values - values[first][strata]
+    shifted -= (sparse.csr_array((1 / sizes[strata], (strata, np.arange(len(strata))))) @ shifted)[
+        strata
+    ]
     return shifted
+
+
+def unit_columns(values: Floats, least: float = 0.0) -> Floats:
+    """Columns of length 1; zeros for any that is no longer than ``least``."""
+    lengths = np.sqrt(np.einsum("i...,i...->...", values, values))
+    return np.asarray(values / np.where(lengths > least, lengths, np.inf))
+
+
+def mean_filled(values: Floats) -> Floats:
+    """Missing cells as their column's mean, or 0 where all are missing."""
+    missing, low = np.isnan(values), np.nan_to_num(np.fmin.reduce(values))
+    # Relative to one value, so that a constant column stays exactly constant.
+    means = low + np.nansum(values - low, axis=0) / np.maximum((~missing).sum(axis=0), 1)
+    return np.where(missing, means, values)
+
+
+def column_sums(flags: Bits) -> Ints:
+    """In the smallest type that fits, which is several times faster than summing booleans."""
+    sums: Ints = flags.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(flags)))
+    return sums.astype(np.intp)
 
 
 def in_blocks(columns: Ints, size: int) -> Iterator[Ints]:

@@ -1,174 +1,164 @@
-"""Votes calibrated by permutation.
+"""The permutation kernel: where each column's statistic falls among its rearranged values.
 
-Among m arrangements of y, the observed one included, let ``greater`` give a larger statistic
-than the observed and ``ties`` an equal one. With U uniform, (greater + U * ties) / m is uniform
-for a column unrelated to y, whatever its distribution. The numerator only grows as arrangements
-are drawn, so a column can be dropped once it passes ``level * m`` without changing any vote.
+Every arrangement's statistic gets a tiny random nudge, the observed one's too. That breaks ties
+at random, so the place is exactly uniform for an unrelated column of any distribution, and it
+outweighs rounding, so products can be taken in float32.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy import fft, sparse
+from numpy.typing import NDArray
+from scipy import sparse
 
 from flwr_support.stats.matrix import (
     Bits,
     Floats,
     Ints,
     Matrix,
-    centred,
     column_range,
+    column_sums,
     dense_columns,
     in_blocks,
+    take_columns,
 )
+from flwr_support.stats.nulls import Null
+from flwr_support.stats.schedule import Schedule
 
-_FIRST_BATCH = 32
-_MOST_SHUFFLES = 512  # beyond this many arrangements, cyclic shifts are cheaper
-_SCREEN = 256
-_TIE = 1e-11  # as a share of the most that a column's statistic could be
+_NUDGE = 2.0**-12  # in units of the statistic's spread
 _BATCH_CELLS = 2**21
-_BLOCK_CELLS = 2**18  # small enough to stay in cache
+_KEPT_CELLS = 2**24  # arrangements that are kept for the next block of columns
+_LOADED_CELLS, _NARROWED_CELLS, _CACHED_CELLS = 2**18, 2**22, 2**16
+_IN_A_PRODUCT, _IN_A_BLOCK = 2**14, 2**11  # columns
+_SOUND = 1e-30, 1e30  # the spreads that float32 can work with
+
+_Singles = NDArray[np.float32]
+_Batch = tuple[NDArray[Any], _Singles]
+"""Arrangements, one a row, and their nudges."""
 
 
-def permutations_needed(level: float) -> int:
-    """How many arrangements resolve ``level`` with little loss of power."""
-    if level >= 1 / 8:
-        return _FIRST_BATCH
-    return math.ceil((16 if level >= 1e-4 else 4) / level)
+def places(X: Matrix, null: Null, schedule: Schedule, rng: np.random.Generator) -> Floats:
+    """Each column's p-value, small where its statistic is large; NaN without evidence."""
+    ranking = _Ranking(null, schedule, X.shape[1], rng)
+    left = _rank_raw(X, null, ranking) if null.takes_raw else np.arange(X.shape[1])
+    for columns in in_blocks(left, _width(X, _LOADED_CELLS)):
+        x = null.load(X, columns)
+        varying = np.flatnonzero(np.fmax.reduce(x) > 0)
+        if len(varying):
+            x, columns = take_columns(x, varying), columns[varying]
+            going = np.flatnonzero(ranking.open(columns, null.statistics(ranking.first, x)))
+            ranking.follow(columns[going], take_columns(x, going))
+    return ranking.places
 
 
-def magnitude_votes(X: Matrix, y: Floats, level: float, rng: np.random.Generator) -> Bits:
-    """Vote where the permutation p-value of |cov(x, y)| is at most ``level``.
+def _rank_raw(X: Matrix, null: Null, ranking: "_Ranking") -> Ints:
+    """Rank the columns that need no preparing, with one pass over X for most; return the others.
 
-    A constant column gets no vote.
+    Those are the constant ones, and any whose offset or size would drown it in rounding.
     """
-    test = _RankTest(X, y, rng, signed=False)
-    total = permutations_needed(level)
-    if total <= _MOST_SHUFFLES:
-        passed = test.by_shuffles(test.varying, total, level * total)
-    else:
-        # The screen can only take votes away, so the level holds. It is lenient enough to
-        # take almost none that the full test would give.
-        screened = test.by_shuffles(test.varying, _SCREEN, 6 + 3 * level * _SCREEN)
-        passed = test.by_shifts(screened, total, level)
-    votes = np.zeros(X.shape[1], dtype=bool)
-    votes[passed] = True
-    return votes
+    width, is_sparse = X.shape[1], sparse.issparse(X)
+    offsets = np.abs(dense_columns(X, np.arange(width), 1)[0] if is_sparse else X[0])
+    spreads, going = np.empty(width, dtype=np.float32), np.empty(width, dtype=bool)
+    with np.errstate(all="ignore"):
+        for start in range(0, width, _IN_A_PRODUCT):
+            products = null.statistics(ranking.first, X[:, start : start + _IN_A_PRODUCT])
+            for at in range(0, products.shape[1], _IN_A_BLOCK):
+                values = products[:, at : at + _IN_A_BLOCK].astype(np.float32, order="C")
+                block = slice(start + at, start + at + values.shape[1])
+                spreads[block] = np.abs(values).max(axis=0)
+                values *= 1 / spreads[block]
+                going[block] = ranking.open(block, values)
+        sound = spreads > np.maximum(offsets * (np.sqrt(X.shape[0]) / 16), _SOUND[0])
+    if not spreads.max() < _SOUND[1]:
+        column_range(X)  # raises, unless the values are merely large
+        sound &= spreads < _SOUND[1]
+    ranking.places[~sound] = np.nan
+    for columns in in_blocks(np.flatnonzero(going & sound), _width(X, _NARROWED_CELLS, 4)):
+        ranking.follow(columns, _narrowed(X, columns, 1 / spreads[columns]))
+    return np.flatnonzero(~sound & (np.diff(X.indptr) > 0 if is_sparse else True))
 
 
-def sign_votes(X: Matrix, y: Floats, rng: np.random.Generator) -> Bits:
-    """Vote where cov(x, y) lies above the median of its permuted values.
+class _Ranking:
+    """Takes columns through the stages, all with the same arrangements."""
 
-    A constant column tosses a coin.
-    """
-    test = _RankTest(X, y, rng, signed=True)
-    votes: Bits = test.coins < 0.5
-    votes[test.varying] = False
-    votes[test.by_shuffles(test.varying, _FIRST_BATCH, _FIRST_BATCH / 2)] = True
-    return votes
+    def __init__(
+        self, null: Null, schedule: Schedule, width: int, rng: np.random.Generator
+    ) -> None:
+        self._null, self._schedule = null, schedule
+        self._seed = int(rng.integers(2**63))
+        self._keys, self._uniform = _nudges(rng, width), rng.random(width)
+        self.first = np.vstack([null.observed, null.draw(rng, schedule.totals[0])])
+        self._first_nudges = _nudges(rng, schedule.totals[0])
+        self._kept: dict[int, list[_Batch]] = {}
+        self._bars, self._above = np.empty(width, dtype=np.float32), np.empty(width, dtype=np.intp)
+        self.places = np.full(width, np.nan)
 
+    def open(self, columns: Ints | slice, values: NDArray[Any]) -> Bits:
+        """Rank columns by their statistics for ``first``, and tell which need more."""
+        observed = values[0] if self._schedule.signed else np.abs(values[0])
+        self._bars[columns] = observed + self._keys[columns]
+        self._above[columns] = self._count(values[1:], self._first_nudges, self._bars[columns])
+        return self._place(columns, 0)
 
-class _RankTest:
-    """Ranks each column's covariance with y among those with rearranged y."""
+    def follow(self, columns: Ints, x: Matrix) -> None:
+        """Take opened columns through the later stages."""
+        stage = 0
+        while len(columns):
+            stage += 1
+            for batch, nudges in self._batches(stage):
+                values = self._null.statistics(batch, x)
+                self._above[columns] += self._count(values, nudges, self._bars[columns])
+            going = np.flatnonzero(self._place(columns, stage))
+            columns, x = columns[going], take_columns(x, going)
 
-    def __init__(self, X: Matrix, y: Floats, rng: np.random.Generator, *, signed: bool) -> None:
-        low, high = column_range(X)
-        spread = high - low
-        self.varying = np.flatnonzero(spread > 0)
-        self.coins = rng.random(X.shape[1])
-        self._rng, self._signed = rng, signed
-        self._y = centred(y) / (np.ptp(y) or 1.0)
-        self._tolerance = _TIE * np.abs(self._y).sum() * spread
-        self._observed = np.full(X.shape[1], np.nan)
-        # An offset far beyond a column's spread would drown it in rounding error.
-        self._offset = np.where((np.abs(low) > 100 * spread) & (spread > 0), low, 0.0)
-        if sparse.issparse(X) and self._offset.any():
-            X = X.copy()  # such a column has no implicit zeros
-            X.data -= np.repeat(self._offset, np.diff(X.indptr))
-            self._offset[:] = 0
-        self._X = X
+    def _place(self, columns: Ints | slice, stage: int) -> Bits:
+        above = self._above[columns]
+        self.places[columns] = self._schedule.place(stage, above, self._uniform[columns])
+        return self._schedule.goes_on(stage, above)
 
-    def by_shuffles(self, columns: Ints, total: int, budget: float) -> Ints:
-        """The columns that rank within ``budget`` among ``total`` arrangements."""
+    def _count(self, values: NDArray[Any], nudges: _Singles, bars: _Singles) -> Ints:
+        if not self._schedule.signed:
+            np.abs(values, out=values)
+        values += nudges[:, None]
+        return column_sums(values > bars)
 
-        def statistics(batch: Floats, active: Ints) -> Iterator[tuple[Ints, Floats]]:
-            height = len(batch) if sparse.issparse(self._X) else max(batch.shape)
-            for block in in_blocks(active, max(128, _BLOCK_CELLS // height)):
-                yield block, self._products(batch, block)
-
-        batches = self._arrangements(self._y, total, _FIRST_BATCH)
-        return self._rank(columns, budget, batches, statistics)
-
-    def by_shifts(self, columns: Ints, total: int, level: float) -> Ints:
-        """The columns with a p-value within ``level``, among at least ``total`` arrangements.
-
-        With the rows in random order, every cyclic shift of every shuffle is an arrangement.
-        The shifts form a group, so the observed rank stays uniform, and one FFT yields all of a
-        shuffle's shifts: the cost of an arrangement no longer grows with the rows.
-        """
-        rows = len(self._y)
-        order = self._rng.permutation(rows)
-        shuffles = math.ceil(total / rows)
-
-        def statistics(batch: Floats, active: Ints) -> Iterator[tuple[Ints, Floats]]:
-            spectra = fft.rfft(batch)
-            for block in in_blocks(active, max(1, _BLOCK_CELLS // batch.size)):
-                x = (dense_columns(self._X, block) - self._offset[block])[order].T
-                values = fft.irfft(fft.rfft(x).conj()[:, None] * spectra, rows)
-                yield block, values.reshape(len(block), -1).T
-
-        batches = self._arrangements(self._y[order], shuffles, max(1, _MOST_SHUFFLES // rows))
-        return self._rank(columns, level * shuffles * rows, batches, statistics)
-
-    def _rank(
-        self,
-        active: Ints,
-        budget: float,
-        batches: Iterator[Floats],
-        statistics: Callable[[Floats, Ints], Iterator[tuple[Ints, Floats]]],
-    ) -> Ints:
-        rank = np.zeros(len(self.coins))
-        for number, batch in enumerate(batches):
-            for block, values in statistics(batch, active):
-                if not self._signed:
-                    np.abs(values, out=values)
-                if number == 0:
-                    self._observed[block] = values[0]
-                observed, tolerance = self._observed[block], self._tolerance[block]
-                greater = _count(values > observed + tolerance)
-                ties = _count(values >= observed - tolerance) - greater
-                rank[block] += greater + self.coins[block] * ties
-            active = active[rank[active] <= budget]
-            if not len(active):
-                break
-        return active
-
-    def _arrangements(self, y: Floats, total: int, size: int) -> Iterator[Floats]:
-        """Batches of growing size: y as it is, then ``total - 1`` shuffles of it."""
-        drawn = 0
-        while drawn < total:
-            count = min(max(size, drawn), total - drawn, max(1, _BATCH_CELLS // len(y)))
-            batch = np.tile(y, (count, 1))
-            shuffled = batch if drawn else batch[1:]
-            self._rng.permuted(shuffled, axis=1, out=shuffled)
-            drawn += count
+    def _batches(self, stage: int) -> Iterator[_Batch]:
+        if stage in self._kept:
+            yield from self._kept[stage]
+            return
+        rng, rows = np.random.default_rng([self._seed, stage]), len(self._null.observed)
+        count = self._schedule.totals[stage] - self._schedule.totals[stage - 1]
+        step = min(1024, max(8, _BATCH_CELLS // rows))
+        for start in range(0, count, step):
+            size = min(step, count - start)
+            batch = self._null.draw(rng, size), _nudges(rng, size)
+            if count * rows <= _KEPT_CELLS:
+                self._kept.setdefault(stage, []).append(batch)
             yield batch
 
-    def _products(self, batch: Floats, block: Ints) -> Floats:
-        first, span = block[0], block[-1] - block[0] + 1
-        # Multiplying a slice with a few unwanted columns beats gathering the wanted ones.
-        sliced = span <= 2 * len(block)
-        where = slice(first, first + span) if sliced else block
-        x, offset = self._X[:, where], self._offset[where]
-        if offset.any():
-            x = x - offset
-        values: Floats = batch @ x.astype(np.float64, copy=False)
-        return values.take(block - first, axis=1) if sliced and span > len(block) else values
+
+def _nudges(rng: np.random.Generator, count: int) -> _Singles:
+    """Logistic, because with a bounded law rounding could put a tie above every other."""
+    uniform = rng.random(count)
+    odds = ((uniform + 1e-17) / (1 - uniform)).astype(np.float32)
+    return np.log(odds) * np.float32(_NUDGE)
 
 
-def _count(flags: Bits) -> Ints:
-    """Column sums, in bytes where they fit: several times faster than summing booleans."""
-    kind = np.uint8 if len(flags) < 256 else np.intp
-    counts: Ints = flags.view(np.uint8).sum(axis=0, dtype=kind)
-    return counts
+def _width(X: Matrix, cells: int, blocks: int = 1) -> int:
+    return int(min(blocks * _IN_A_BLOCK, max(32, cells // X.shape[0])))
+
+
+def _narrowed(X: Matrix, columns: Ints, factors: _Singles) -> Matrix:
+    """A scaled copy of some columns, in float32 if it is dense."""
+    if sparse.issparse(X):
+        x = X[:, columns]
+        x.data *= np.repeat(factors, np.diff(x.indptr))
+        return x
+    if not X.flags.c_contiguous:
+        return np.multiply(X[:, columns], factors, dtype=np.float32)
+    x, step = np.empty((len(X), len(columns)), np.float32), max(1, _CACHED_CELLS // len(columns))
+    for rows in (slice(top, top + step) for top in range(0, len(X), step)):
+        x[rows] = X[rows].take(columns, axis=1, mode="clip")
+        x[rows] *= factors
+    return x

@@ -30,13 +30,18 @@ class Fit:
     """Each candidate that is a linear function of chosen ones, with those."""
 
 
-def stepwise(products: Floats, freedom: int, risk: float) -> Fit:
-    """Choose among the candidates whose cross-products, the target's last, are given."""
+def stepwise(products: Floats, freedom: int, risk: float, fixed: int = 0) -> Fit:
+    """Choose among the candidates whose cross-products, the target's last, are given.
+
+    The first ``fixed`` are always chosen, as far as they are independent.
+    """
     scale = np.sqrt(np.diag(products))
     scale[scale == 0] = 1
     gram = products / scale / scale[:, None]
-    search = _Search(gram, freedom, risk)
-    forward, backward = search.descend([]), search.descend(search.independent_columns())
+    search = _Search(gram, freedom, risk, fixed)
+    independent = independent_columns(gram[:-1, :-1], search.most)
+    forward = search.descend([column for column in independent if column < fixed])
+    backward = search.descend(independent)
     best = backward if search.cost(backward) < search.cost(forward) - _TIE else forward
 
     chosen = np.array(best.columns, dtype=np.intp)
@@ -53,6 +58,16 @@ def stepwise(products: Floats, freedom: int, risk: float) -> Fit:
             for column in np.setdiff1d(explained, chosen)
         },
     )
+
+
+def independent_columns(gram: Floats, most: int) -> list[int]:
+    """Up to ``most`` columns of unit length that are clearly independent, earlier ones first."""
+    rest, columns = gram.copy(), list[int]()
+    for column in range(len(rest)):
+        if rest[column, column] > 1e-6 and len(columns) < most:
+            columns.append(column)
+            rest -= np.outer(rest[column], rest[column] / rest[column, column])
+    return columns
 
 
 class _Subset:
@@ -74,24 +89,15 @@ class _Subset:
 
 
 class _Search:
-    def __init__(self, gram: Floats, freedom: int, risk: float) -> None:
-        self._gram = gram
-        self._most = max(0, min(len(gram) - 1, freedom - 1))
-        remaining = freedom - np.arange(1, self._most + 1)
+    def __init__(self, gram: Floats, freedom: int, risk: float, fixed: int = 0) -> None:
+        self._gram, self._fixed = gram, fixed
+        self.most = max(0, min(len(gram) - 1, freedom - 1))
+        remaining = freedom - np.arange(1, self.most + 1)
         critical = special.stdtrit(remaining, risk / 2) ** 2
         self._price = np.concatenate([[0], np.cumsum(np.log1p(critical / remaining))])
 
     def cost(self, subset: _Subset) -> float:
         return float(self._cost(np.array(subset.rss), len(subset.columns)))
-
-    def independent_columns(self) -> list[int]:
-        """As many candidates as are comfortably independent, earlier ones first."""
-        rest, columns = self._gram[:-1, :-1].copy(), list[int]()
-        for column in range(len(rest)):
-            if rest[column, column] > 1e-6 and len(columns) < self._most:
-                columns.append(column)
-                rest -= np.outer(rest[column], rest[column] / rest[column, column])
-        return columns
 
     def descend(self, columns: list[int]) -> _Subset:
         """Drop, add or swap one column at a time while that lowers the cost."""
@@ -113,15 +119,16 @@ class _Search:
         return costs
 
     def _drop(self, subset: _Subset) -> list[int]:
-        if not subset.columns:
-            return []
         rss = subset.rss + subset.coef**2 / subset.inverse_diagonal
+        rss[np.less(subset.columns, self._fixed)] = np.inf
+        if np.isinf(rss).all():
+            return subset.columns
         dropped = subset.columns[::-1][self._cheapest(rss[::-1])]
         return [column for column in subset.columns if column != dropped]
 
     def _add(self, subset: _Subset) -> list[int]:
         rss = subset.rss - _gain(subset.covariance, subset.left, subset.columns)
-        if len(subset.columns) == self._most or np.isinf(rss).all():
+        if len(subset.columns) == self.most or np.isinf(rss).all():
             return subset.columns
         return [*subset.columns, self._cheapest(rss)]
 
@@ -131,6 +138,7 @@ class _Search:
         covariance = subset.covariance + coef * subset.loadings * weight
         left = subset.left + subset.loadings**2 * weight
         rss = subset.rss + coef**2 * weight - _gain(covariance, left, subset.columns)
+        rss[np.less(subset.columns, self._fixed)] = np.inf
         if np.isinf(rss).all():
             return subset.columns
         out, added = divmod(self._cheapest(rss.ravel()), rss.shape[1])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from flwr_support.errors import ProtocolError
 from flwr_support.stats.matrix import LARGEST, Bits, Floats, centred
@@ -27,6 +28,15 @@ class Sums:
         deviations = centred(values)
         return cls(len(values), present, values[0] - deviations[0], deviations.T @ deviations)
 
+    def p_values(self) -> Floats:
+        """Each candidate's one-sided t-test for a positive relation; NaN where it is constant."""
+        scale = np.sqrt(np.diag(self.products))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            r = np.clip(self.products[-1, :-1] / scale[:-1] / scale[-1], -1, 1)
+            return np.asarray(
+                special.stdtr(self.rows - 2, -r * np.sqrt((self.rows - 2) / (1 - r**2)))
+            )
+
     @staticmethod
     def size(candidates: int) -> int:
         """The length of ``to_bytes``."""
@@ -40,7 +50,7 @@ class Sums:
         )
 
     @classmethod
-    def from_bytes(cls, payload: bytes, candidates: int) -> "Sums":
+    def from_bytes(cls, payload: bytes | memoryview, candidates: int) -> "Sums":
         """Decode sums, and raise unless some real rows could have given them."""
         if len(payload) != cls.size(candidates):
             raise ProtocolError(

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from flwr_support.errors import DataError, SupportError
 from flwr_support.stats.matrix import (
-    Bits,
     Floats,
     Matrix,
     as_matrix,
@@ -17,11 +16,6 @@ from flwr_support.stats.matrix import (
     dense_columns,
     in_blocks,
 )
-
-
-def threshold_votes(X: Matrix, y: Floats, lam: float, *, standardize: bool) -> Bits:
-    """Set bit j where ``|mean(y * x_j)| > lam``."""
-    return np.abs(_correlations(X, y) if standardize else _mean_products(X, y)) > lam
 
 
 def local_estimate(X: Any, y: Any, lam: float) -> Floats:
@@ -49,7 +43,7 @@ def local_estimate(X: Any, y: Any, lam: float) -> Floats:
     X = as_matrix(X)
     if X.shape[0] == 0:
         raise DataError("X has no rows; give at least one")
-    products = _mean_products(X, as_target(y, X.shape[0]))
+    products = mean_products(X, as_target(y, X.shape[0]))
     if sparse.issparse(X):
         squares = X.power(2).sum(axis=0) / X.shape[0]
     else:
@@ -58,7 +52,7 @@ def local_estimate(X: Any, y: Any, lam: float) -> Floats:
     return np.asarray(shrunk / np.where(squares > 0, squares, np.inf))
 
 
-def _mean_products(X: Matrix, y: Floats) -> Floats:
+def mean_products(X: Matrix, y: Floats) -> Floats:
     # y takes X's precision, or NumPy would copy X. NaN and infinity surface in the product,
     # which saves a pass over X.
     with np.errstate(invalid="ignore", over="ignore"):
@@ -69,7 +63,7 @@ def _mean_products(X: Matrix, y: Floats) -> Floats:
     return products / len(y)
 
 
-def _correlations(X: Matrix, y: Floats) -> Floats:
+def correlations(X: Matrix, y: Floats) -> Floats:
     """Mean products of z-scores; 0 for a constant column."""
     low, high = column_range(X)
     rows, y = len(y), centred(y)

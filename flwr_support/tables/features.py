@@ -8,12 +8,11 @@ import numpy as np
 
 from flwr_support.base.wording import counted, listing
 from flwr_support.data.features import Features
-from flwr_support.data.names import level_key
+from flwr_support.data.names import distinct_levels, level_key
 from flwr_support.errors import SupportError
 from flwr_support.stats.matrix import Floats, Ints
 from flwr_support.tables.doubts import ROW_NUMBERS, is_row_numbers, numbers_or_words, spelling_note
 from flwr_support.tables.grids import as_slice
-from flwr_support.tables.levels import distinct_levels
 from flwr_support.tables.limits import MAX_LEVELS
 from flwr_support.tables.table import Table
 

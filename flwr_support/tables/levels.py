@@ -1,14 +1,19 @@
 """A column read as text."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from flwr_support.data.names import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS, level_key, level_of
+from flwr_support.data.names import (
+    MISSING_WORDS,
+    distinct_levels,
+    level_key,
+    level_of,
+)
 from flwr_support.stats.matrix import Floats, Ints
 from flwr_support.tables.numbers import DASHES, distinct_cells, shortest
 
@@ -47,19 +52,3 @@ class Levels:
     @cached_property
     def _codes_by_key(self) -> dict[str, int]:
         return {level_key(name): code for code, name in enumerate(self.names)}
-
-
-def distinct_levels(spellings: Iterable[str]) -> list[str]:
-    """Each level's first spelling, sorted. 'yes' leads, so that refine prefers it to 'no'."""
-    first: dict[str, str] = {}
-    for spelling in spellings:
-        first.setdefault(level_key(spelling), spelling)
-    return [first[key] for key in sorted(first, key=lambda key: (key not in TRUE_WORDS, key))]
-
-
-def positive_level(names: list[str]) -> str:
-    """Which of a target's one or two sorted values counts as 1."""
-    keys = [level_key(name) for name in names]
-    if set(keys) <= FALSE_WORDS:
-        return "yes"
-    return names[0] if keys[0] in TRUE_WORDS or keys[-1] in FALSE_WORDS else names[-1]

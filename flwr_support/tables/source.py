@@ -2,18 +2,21 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flwr_support.base.wording import listing, printable
-from flwr_support.data.dataset import Dataset
+from flwr_support.data.dataset import Dataset, lacks_covariate
 from flwr_support.data.features import Features
 from flwr_support.data.frames import as_pandas, is_frame
 from flwr_support.data.names import ColumnIndex, level_key, name_key
+from flwr_support.data.outcomes import survival_columns
+from flwr_support.data.question import PLAIN, Question
 from flwr_support.errors import DataError
 from flwr_support.stats.matrix import Floats, Ints
 from flwr_support.tables.doubts import code_notes
@@ -23,7 +26,7 @@ from flwr_support.tables.grids import as_slice
 from flwr_support.tables.limits import check_cells
 from flwr_support.tables.options import ReadOptions
 from flwr_support.tables.table import Table, check_na_values
-from flwr_support.tables.target import read_targets
+from flwr_support.tables.target import TargetColumn, header_word, known_rows, read_targets
 
 _logger = logging.getLogger("flwr_support")
 
@@ -108,58 +111,81 @@ def dataset(parts: Sequence[Part]) -> Dataset:
     return Dataset(X if present.all() else X[:, present], y, positions[present], gaps=gaps)
 
 
-def frame_table(name: str, X: Any, y: Any) -> tuple[Table, Table]:
-    """A data frame as a table, and its target as a parsed table of one column."""
-    y = as_pandas(y) if is_frame(y) else y
-    frame, target = as_pandas(X), np.asarray(y, dtype=object if isinstance(y, list) else None)
-    target = target[:, 0] if target.shape[1:] == (1,) else target
-    if target.shape != (len(frame),):
+def frame_table(name: str, X: Any, y: Any, outcome: str) -> tuple[Table, TargetColumn]:
+    """A data frame as a table, and its target in a parsed table of its own."""
+    frame, y = as_pandas(X), as_pandas(y) if is_frame(y) else y
+    if outcome == "survival":
+        times, events = (pd.Series(list(column)) for column in survival_columns(y))
+        cells, shape = (
+            frame_cells(name, pd.DataFrame({"time": times, "event": events})),
+            times.shape,
+        )
+    else:
+        target = np.asarray(y, dtype=None if hasattr(y, "dtype") else object)
+        target = target[:, 0] if target.shape[1:] == (1,) else target
+        cells, shape = vector_cells(name, "y", target.ravel()), target.shape
+    if shape != (len(frame),):
         raise DataError(
-            f"X has {len(frame)} rows but y has shape {target.shape}; give one value per row",
+            f"X has {len(frame)} rows but y has shape {shape}; give one value per row"
+            + "; for a time and an event, set outcome='survival'" * (shape == (len(frame), 2)),
             public="X and y differ in length; give one target value per row",
         )
-    outcome = Table(vector_cells(name, "y", target), ReadOptions())
-    outcome.parse([0])
-    return Table(frame_cells(name, frame), ReadOptions()), outcome
+    table = Table(cells, ReadOptions())
+    table.parse(table.columns)
+    event = TargetColumn(table, 1) if outcome == "survival" else None
+    return Table(frame_cells(name, frame), ReadOptions()), TargetColumn(table, 0, event=event)
 
 
 @dataclass(frozen=True)
 class FrameSource:
-    """A deployed site's data frame."""
+    """A deployed site's data frame, and its target."""
 
     X: Any
     y: Any
 
-    def load(self, features: Features, offered: Collection[str] | None) -> Dataset:
-        table, outcome = frame_table("X", self.X, self.y)
+    def load(
+        self, features: Features, offered: Collection[str] | None, question: Question = PLAIN
+    ) -> Dataset:
+        table, target = frame_table("X", self.X, self.y, question.outcome)
         columns = _offered(table, offered)
         table.parse(columns)
-        return _whole(
-            table, features, table.columns, columns, read_targets([(outcome, 0)], None)[0][0]
-        )
+        return _whole(table, features, question, table.columns, columns, target)
 
 
 @dataclass(frozen=True)
-class FileSource:
-    """A deployed site's file."""
+class TableSource:
+    """A deployed site's table, with the target among its columns."""
 
-    path: str
+    table: Any
+    """A path or a data frame."""
     target: str
     options: ReadOptions
+    event: str | None = None
 
-    def load(self, features: Features, offered: Collection[str] | None) -> Dataset:
-        cells = read_cells(Path(self.path).expanduser(), self.target, self.options)
-        table = Table(cells, self.options)
+    def read(self, offered: Collection[str] | None) -> tuple[TargetColumn, list[int]]:
+        """The target in the parsed table, and the other columns on offer."""
+        table = open_table(self.table, self.target, self.options)
         check_na_values([table], self.options.na_values)
         columns = _offered(table, offered)
-        target, level = table.find(self.target, "target")
-        if target not in columns:
+        target = TargetColumn.find(table, self.target, self.event)
+        if not set(target.columns) <= set(columns):
             raise DataError("it has or offers no such target")
         table.parse(columns)
-        (values,), _ = read_targets([(table, target)], level)
-        everything = [j for j in table.columns if j != target]
-        columns.remove(target)
-        return _whole(table, features, everything, columns, values)
+        return target, [j for j in columns if j not in target.columns]
+
+    def load(
+        self, features: Features, offered: Collection[str] | None, question: Question = PLAIN
+    ) -> Dataset:
+        target, columns = self.read(offered)
+        everything = [j for j in target.table.columns if j not in target.columns]
+        return _whole(target.table, features, question, everything, columns, target)
+
+
+def open_table(table: Any, target: str, options: ReadOptions) -> Table:
+    """From a data frame, or from a file whose header holds ``target``."""
+    if is_frame(table):
+        return Table(frame_cells("X", as_pandas(table)), options)
+    return Table(read_cells(Path(table).expanduser(), header_word(target), options), options)
 
 
 def _offered(table: Table, offered: Collection[str] | None) -> list[int]:
@@ -168,8 +194,14 @@ def _offered(table: Table, offered: Collection[str] | None) -> list[int]:
 
 
 def _whole(
-    table: Table, features: Features, everything: list[int], offered: list[int], target: Floats
+    table: Table,
+    features: Features,
+    question: Question,
+    everything: list[int],
+    offered: list[int],
+    target: TargetColumn,
 ) -> Dataset:
+    outcomes = read_targets([target], question)
     names = features.names or [table.names[j] for j in everything]
     if len(names) != features.count:
         raise DataError(
@@ -182,4 +214,26 @@ def _whole(
         notes.append(f"No level of {listing(unmatched)} is spelled as in the server's features")
     for note in notes:
         _logger.warning("%s", printable(f"{table.name}: {note}"))
-    return dataset([Part(encoder, target, np.flatnonzero(~np.isnan(target)))])
+    rows = np.flatnonzero(known_rows(outcomes.values[0]))
+    covariates = [_covariate(table, name, features, offered)[rows] for name in question.adjust]
+    return replace(
+        dataset([Part(encoder, outcomes.values[0], rows)]),
+        covariates=np.hstack(covariates) if covariates else None,
+        coding=outcomes.coding,
+    )
+
+
+def _covariate(table: Table, name: str, features: Features, offered: list[int]) -> Floats:
+    """A column of numbers, or indicators: of all its own levels, whichever the features list."""
+    j, level = table.index.find(name) or (-1, None)
+    if j not in offered or j in table.opaque:
+        raise lacks_covariate(name)
+    listed = (table.index.find(features.labels[place]) for place in features.made_from([name]))
+    by_level = level is not None or any(found and found[1] is not None for found in listed)
+    if by_level or j in table.categorical or np.isnan(table.values[:, j]).all():
+        if not (levels := table.levels(j)).names:
+            raise lacks_covariate(name)
+        check_cells(table.name, len(table), len(levels.names))
+        return levels.indicators(levels.names if level is None else [level])
+    table.require_numbers(j)
+    return table.values[:, [j]].astype(np.float64)

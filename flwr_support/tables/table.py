@@ -56,8 +56,12 @@ class Table:
                 self.notes.append(
                     f"Skipped {counted(count, 'column')} without a name, such as row numbers"
                 )
-        declared = self.index.positions([*options.categorical, *cells.categorical]).values()
-        self.categorical = {j for j in declared if j is not None}
+        self.declared, typed = (
+            {j for j in self.index.positions(names).values() if j is not None}
+            for names in (options.categorical, cells.categorical)
+        )
+        """The columns that the user declared text."""
+        self.categorical = self.declared | typed
         self.opaque = self._grid.opaque()
         """Columns of dates, lists and other types that are neither numbers nor text."""
         self.values: Floats = np.empty((len(self), 0))

@@ -23,7 +23,7 @@ from flwr_support import SupportClient, SupportVote, select
 from flwr_support.carriers.ray_engine.launcher import run_isolated
 from flwr_support.cli.output import display
 from flwr_support.data.features import Features
-from flwr_support.protocol.messages import Request
+from flwr_support.protocol.requests import Request
 from simulations.experiments.speed_flower import round_times
 from simulations.sweep import Bench, Row
 

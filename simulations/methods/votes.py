@@ -13,8 +13,9 @@ from flwr_support.data.dataset import ArraySource
 from flwr_support.data.features import Features
 from flwr_support.electorates.electorate import OWN_DATA, Electorate
 from flwr_support.electorates.faults import Liar
-from flwr_support.protocol.messages import Reply, Request
 from flwr_support.protocol.options import Options, VoteOptions
+from flwr_support.protocol.replies import Reply
+from flwr_support.protocol.requests import Request
 from flwr_support.protocol.site import Site, Voter
 from simulations.methods.outcome import Cost, Outcome
 from simulations.problems import Problem

@@ -40,7 +40,13 @@ class DirectGrid:
         if app is None:
             add_support_vote(self.app, lambda context: clients[context.node_id - 100])
         self.contexts = {
-            node: Context(1, node, dict(node_config or {}), RecordDict(), {})
+            node: Context(
+                1,
+                node,
+                {"partition-id": node - 100, "num-partitions": len(clients), **(node_config or {})},
+                RecordDict(),
+                {},
+            )
             for node in range(100, 100 + len(clients))
         }
         self.replies, self.seen = {}, []

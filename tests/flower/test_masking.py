@@ -4,7 +4,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr.common import bytes_to_ndarray, ndarray_to_bytes
 
 from flwr_support import QuorumError, SupportError, select
-from flwr_support.carriers.flower.masking_node import ENCODING
+from flwr_support.carriers.flower.masking_node import encoding
 from flwr_support.serverapp import SupportVote
 from tests.flower.fakes import DirectGrid
 from tests.helpers import linear_clients
@@ -85,8 +85,8 @@ def test_a_site_that_requires_masking_refuses_a_plain_request():
 @pytest.mark.parametrize(
     "terms",
     [
-        {"stage": "setup", "sample_num": 6, "share_num": 1, "threshold": 1, **ENCODING},
-        {"stage": "setup", "sample_num": 6, "share_num": 10**9, "threshold": 10**9, **ENCODING},
+        {"stage": "setup", "sample_num": 6, "share_num": 1, "threshold": 1, **encoding(1)},
+        {"stage": "setup", "sample_num": 6, "share_num": 10**9, "threshold": 10**9, **encoding(1)},
         {"stage": "unmask", "active_nids": [1, 2, 3], "dead_nids": [3]},
     ],
 )

@@ -56,7 +56,9 @@ def every_api(report):
 
     policy = SitePolicy(allow_sums=True)
     app = ClientApp(
-        lambda context: SupportClient(*load(context), policy=policy).to_client(),
+        lambda context: SupportClient(
+            *load(context), policy=policy, site_id=context.node_config["partition-id"]
+        ).to_client(),
         [support_vote_mod(load, policy=policy), straggle],
     )
     return simulate_apps(serve, app, 20)

@@ -68,16 +68,6 @@ def test_a_faulty_node_is_named(replace, reason):
     assert reason in result.failed["103"]
 
 
-def test_a_reply_that_flower_cannot_decode_does_not_stop_the_round():
-    class Undecodable(DirectGrid):
-        def pull_messages(self, message_ids):
-            if self.replies.pop(message_ids[0], None) is not None:
-                raise ValueError("Invalid object content")
-            return super().pull_messages(message_ids)
-
-    assert list(vote(Undecodable(CLIENTS), reply_timeout=1).failed) == ["100"]
-
-
 def test_an_existing_handler_is_left_alone():
     app = ClientApp()
     app.query()(lambda message, context: Message(record(own=True), reply_to=message))

@@ -17,7 +17,7 @@ CLIENTS = linear_clients()
 
 
 def ours(**options):
-    return [SupportClient(X, y, **options) for X, y in CLIENTS]
+    return [SupportClient(*pair, site_id=i, **options) for i, pair in enumerate(CLIENTS)]
 
 
 def result(cid, *tensors, examples=1, **metrics):
@@ -106,7 +106,7 @@ def test_refine_needs_consent_and_rounds():
     strategy = SupportVote(12, 8, refine=True)
     with pytest.raises(QuorumError, match=r"not consented.*allow-sums"):
         run_classic(strategy, ours(), strategy.num_rounds)
-    assert strategy.selection.coef is None
+    assert strategy.selection is None  # nobody has voted
 
     consenting = ours(policy=SitePolicy(allow_sums=True))
     run_classic(strategy := SupportVote(12, 8, refine=True), consenting, rounds=1)

@@ -9,25 +9,30 @@ from flwr_support import QuorumError, SitePolicy
 from flwr_support.data.dataset import ArraySource
 from flwr_support.data.features import Features
 from flwr_support.protocol.coordinator import Coordinator
-from flwr_support.protocol.messages import Reply
 from flwr_support.protocol.options import Options
-from flwr_support.protocol.site import Site
+from flwr_support.protocol.planning import Plan
+from flwr_support.protocol.replies import Reply
+from flwr_support.protocol.requests import SumsRequest
+from flwr_support.protocol.roster import Roster
+from flwr_support.protocol.site import HonestSite
 from flwr_support.result.document import to_json
 from tests.helpers import linear_clients
 
 SITES = {
-    str(index): Site(ArraySource(X, y), SitePolicy(allow_sums=True))
+    str(index): HonestSite(ArraySource(X, y), SitePolicy(allow_sums=True))
     for index, (X, y) in enumerate(linear_clients())
 }
 
 
 def run(tamper, quorum=None, **options):
     """Hold a vote, passing each round's list of replies through ``tamper``."""
-    coordinator = Coordinator(Features(12), Options(**options), list(SITES), quorum=quorum)
+    coordinator = Coordinator(
+        Plan(Features(12), Options(**options)), Roster(list(SITES), quorum=quorum)
+    )
     while (request := coordinator.request) is not None:
-        replies = [(n, SITES[n].answer(request, slot)) for n, slot in coordinator.nodes.items()]
+        replies = [(n, SITES[n].answer(request, n)) for n in coordinator.roster.slots]
         coordinator.conclude(tamper(request, replies))
-    return coordinator.selection
+    return coordinator.verdict
 
 
 @settings(derandomize=True, max_examples=20, deadline=None)
@@ -70,7 +75,7 @@ def test_a_reason_is_cut_short_and_made_harmless():
 
 def test_bad_sums_are_set_aside_by_name():
     def spoil(request, replies):
-        if request.kind == "sums" and replies[3][0] == "3":
+        if isinstance(request, SumsRequest) and replies[3][0] == "3":
             nans = np.full(request.reply_size // 8, np.nan).tobytes()
             replies[3] = "3", replace(replies[3][1], payload=nans)
         return replies

@@ -7,19 +7,21 @@ from flwr_support import SitePolicy, SupportError
 from flwr_support.data.dataset import ArraySource
 from flwr_support.data.features import Features
 from flwr_support.errors import DataError, ProtocolError
-from flwr_support.protocol.messages import Request
-from flwr_support.protocol.site import Site
+from flwr_support.protocol.requests import SumsRequest, VoteRequest, from_config
+from flwr_support.protocol.site import HonestSite
+from flwr_support.rules import RULES
 from flwr_support.stats.bits import unpack
 from flwr_support.stats.sums import Sums
 from tests.helpers import at_least, at_most, linear_clients
 
-VOTE = Request(kind="median", features=Features(12), level=0.01)
-SUMS = replace(VOTE, kind="sums", columns=(1, 4))
+VOTE = VoteRequest(rule=RULES["median"](level=0.01), features=Features(12))
+GRADED = replace(VOTE, rule=RULES["graded"](level=1e-5))
+SUMS = SumsRequest(features=Features(12), columns=(1, 4))
 
 
 def answer(request, seed=0, masked=False, **policy):
-    site = Site(ArraySource(*linear_clients(1, seed=seed)[0]), SitePolicy(**policy))
-    return site.answer(request, 0, masked=masked).payload
+    site = HonestSite(ArraySource(*linear_clients(1, seed=seed)[0]), SitePolicy(**policy))
+    return site.answer(request, seed, masked=masked).payload
 
 
 @pytest.mark.parametrize(
@@ -28,8 +30,10 @@ def answer(request, seed=0, masked=False, **policy):
         (VOTE, {"min_rows": 81}, "needs at least 81"),
         (VOTE, {"require_masking": True}, "only masked"),
         (VOTE, {"max_permutations": 100}, "permutations"),
-        (replace(VOTE, level=1e-200), {}, "permutations"),
+        (replace(VOTE, rule=RULES["median"](level=1e-200)), {}, "permutations"),
         (VOTE, {"columns": ["other"]}, "none of the features"),
+        (GRADED, {"rules": ["median", "sign"]}, "not vote under the graded rule"),
+        (replace(VOTE, given=(1, 4)), {"max_candidates": 1}, "allows 1 candidates"),
         (SUMS, {}, "not consented"),
         (replace(VOTE, columns=(1,), coef=(2.0,)), {}, "not consented"),
         (SUMS, {"allow_sums": True, "max_candidates": 1}, "allows 1 candidates"),
@@ -46,7 +50,9 @@ def test_a_column_that_is_not_offered_gives_no_evidence():
     sums = Sums.from_bytes(answer(SUMS, columns=["x4"], allow_sums=True), 2)
     assert (sums.present.tolist(), sums.means[0]) == ([False, True, True], 0)
     assert not sums.products[0].any()
-    signs = [answer(replace(VOTE, kind="sign"), seed, columns=["x4"]) for seed in range(200)]
+    signs = [
+        answer(replace(VOTE, rule=RULES["sign"]()), seed, columns=["x4"]) for seed in range(200)
+    ]
     assert at_least(200, 0.5) <= sum(unpack(s, 12)[1] for s in signs) <= at_most(200, 0.5)
 
 
@@ -57,7 +63,7 @@ def test_consent_must_be_a_real_boolean():
 
 def test_a_request_survives_the_wire():
     request = replace(VOTE, features=Features.of(["é", "a,b"]), columns=(1,), coef=(0.1,))
-    decoded, slot = Request.from_config(request.to_config(7))
+    decoded, slot = from_config(request.to_config(7))
     assert (decoded, decoded.tag, slot) == (request, request.tag, 7)
     assert request.tag != replace(request, features=Features.of(["a,b", "é"])).tag
 
@@ -65,7 +71,13 @@ def test_a_request_survives_the_wire():
 @pytest.mark.parametrize(
     "change",
     [
-        {"support-vote": 2},
+        {"support-vote": 3},
+        {"support-vote": 2, "weights": "w"},
+        {"adjust": '["x0"]'},
+        {"kind": "graded", "level": 1e-5},
+        {"support-vote": 2, "kind": "graded", "level": 0.3},
+        {"support-vote": 2, "given": bytes(8)},
+        {"support-vote": 2, "outcome": "counts"},
         {"kind": "rows"},
         {"features": 10**12},
         {"features": "12"},
@@ -75,8 +87,8 @@ def test_a_request_survives_the_wire():
         {"columns": b"\xff\xff\xff\xff", "coef": bytes(8)},
         {"coef": b"abc"},
     ],
-    ids=lambda change: next(iter(change)),
+    ids=" ".join,
 )
 def test_a_malformed_request_is_refused(change):
     with pytest.raises(ProtocolError):
-        Request.from_config(VOTE.to_config(0) | change)
+        from_config(VOTE.to_config(0) | change)

@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 from flwr_support import Selection, SupportError, select
-from flwr_support.result.document import to_csv, to_json
+from flwr_support.result.document import to_json
 from flwr_support.result.report import to_html
+from flwr_support.result.spreadsheet import to_csv
 from tests.helpers import linear_clients
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -48,14 +49,16 @@ def test_format_version_1_opens_whole():
     assert result.predict(new) == pytest.approx([19, 15], abs=0.2)
     saved, now = json.loads(path.read_text()), json.loads(to_json(result))
     assert now.pop("p_values") == pytest.approx(saved.pop("p_values"))
-    assert now == saved
+    assert now.pop("format_version") > saved.pop("format_version")
+    assert now.pop("settings").items() >= saved.pop("settings").items()
+    assert now.items() >= saved.items()
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"format": "other"}, "not a saved selection"),
-        ({"format_version": 2}, "upgrade flwr-support"),
+        ({"format_version": 3}, "upgrade flwr-support"),
         ({"votes": [1]}, "damaged"),
         ({"votes": "many"}, "damaged"),
         ({"selected": ["age"]}, "damaged"),

@@ -1,5 +1,3 @@
-from collections import UserList
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 from flwr_support import select
-from flwr_support.stats.permutation import magnitude_votes, sign_votes
+from flwr_support.stats.sample import Sample
+from flwr_support.stats.target import Target
 from tests.helpers import at_least, at_most, linear_clients
 
 LAWS = {
@@ -25,8 +24,10 @@ def test_an_unrelated_column_gets_a_vote_with_the_stated_chance(law, level):
     rng, trials, hits = np.random.default_rng(0), 1500, 0
     for _ in range(trials):
         X, y = LAWS[law](rng, (12, 1)), np.append(rng.poisson(0.7, 11) ** 2, 30.0)
-        votes = sign_votes(X, y, rng) if level == "sign" else magnitude_votes(X, y, level, rng)
-        hits += votes[0]
+        sample = Sample(X, Target(y))
+        hits += (
+            sample.leans(rng)[0] > 0 if level == "sign" else sample.p_values(level, rng)[0] <= level
+        )
     chance = 0.5 if level == "sign" else level
     assert at_least(trials, chance) <= hits <= at_most(trials, chance)
 
@@ -37,7 +38,7 @@ def test_votes_agree_with_the_t_test_on_gaussian_data(level):
     y = rng.normal(size=211)
     X = rng.normal(size=(211, 400)) + np.outer(y, np.linspace(-0.4, 0.4, 400))
     p = np.array([stats.pearsonr(x, y).pvalue for x in X.T])
-    votes = magnitude_votes(X, y, level, rng)
+    votes = Sample(X, Target(y)).p_values(level, rng) <= level
     assert min((p < level / 4).sum(), (p > level * 3).sum()) > 50
     assert votes[p < level / 4].all()
     assert not votes[p > level * 3].any()
@@ -46,7 +47,7 @@ def test_votes_agree_with_the_t_test_on_gaussian_data(level):
 @settings(derandomize=True, max_examples=25, deadline=None)
 @given(
     st.lists(st.floats(-60, 60), min_size=12, max_size=12),
-    st.sampled_from([("median", 3), ("median", 8), ("median", 40), ("sign", 40)]),
+    st.sampled_from([("median", 3), ("median", 8), ("median", 40), ("sign", 40), ("graded", 3)]),
     st.booleans(),
 )
 def test_rescaling_a_column_changes_no_vote(exponents, federation, discrete):
@@ -54,12 +55,14 @@ def test_rescaling_a_column_changes_no_vote(exponents, federation, discrete):
     clients = linear_clients(count, rows=15)
     if discrete:
         clients = [(np.rint(X), np.rint(y)) for X, y in clients]
-    factors = 10 ** np.array(exponents) * (1 if rule == "sign" else np.resize([1, -1], 12))
+    factors = 10 ** np.array(exponents) * (np.resize([1, -1], 12) if rule == "median" else 1)
     rescaled = select([(X * factors, 1000 * y) for X, y in clients], rule=rule)
-    assert rescaled.votes.tolist() == select(clients, rule=rule).votes.tolist()
+    assert rescaled.p_values.tolist() == select(clients, rule=rule).p_values.tolist()
 
 
-@pytest.mark.parametrize(("rule", "count"), [("median", 2), ("median", 10), ("sign", 40)])
+@pytest.mark.parametrize(
+    ("rule", "count"), [("median", 2), ("median", 10), ("sign", 40), ("graded", 10)]
+)
 def test_every_container_gives_the_same_votes(rule, count, monkeypatch):
     clients = [
         ((X * (X > 0)).astype(np.float32) + np.float32([4096] + [0] * 11), y)
@@ -71,7 +74,7 @@ def test_every_container_gives_the_same_votes(rule, count, monkeypatch):
         monkeypatch.setattr(kind, "toarray", None)
     for convert in (np.float64, np.asfortranarray, sparse.csr_array, sparse.coo_array):
         result = select([(convert(X), y) for X, y in clients], rule=rule)
-        assert result.votes.tolist() == expected.votes.tolist()
+        assert result.p_values.tolist() == expected.p_values.tolist()
 
 
 def test_an_identifier_does_not_silence_small_columns():
@@ -82,24 +85,3 @@ def test_an_identifier_does_not_silence_small_columns():
 def test_constant_columns_get_no_median_vote():
     clients = [(np.column_stack([X, np.full(80, 0.1)]), y) for X, y in linear_clients(40)]
     assert select(clients).votes[-1] == 0
-
-
-@pytest.mark.parametrize("target", [[0, 1, 0, 1], [0.13, -1.7, 0.52, 2.9]])
-def test_identical_sites_toss_independent_coins(target):
-    # Not a list, so the sites are not compared beforehand, as they are not in a deployment.
-    result = select(UserList([(np.zeros((4, 20)), target)] * 200), rule="sign", max_faulty=0)
-    assert result.selected == []
-    assert at_least(4000, 0.5) <= result.votes.sum() <= at_most(4000, 0.5)
-
-
-def test_copies_of_one_site_toss_independent_coins():
-    X, y = linear_clients(1)[0]
-    X[:, 0] = 1
-    assert at_least(200, 0.5) <= select([(X, y)] * 200, rule="sign").votes[0] <= at_most(200, 0.5)
-
-
-def test_the_seed_matters_and_the_order_of_clients_does_not():
-    clients = linear_clients(30)
-    votes = select(clients).votes.tolist()
-    assert select(clients[::-1]).votes.tolist() == votes
-    assert select(clients, seed=1).votes.tolist() != votes

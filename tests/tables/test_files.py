@@ -8,7 +8,7 @@ from flwr_support import SupportError
 from flwr_support.data.features import Features
 from flwr_support.electorates.files import from_files
 from flwr_support.tables.options import ReadOptions
-from flwr_support.tables.source import FileSource
+from flwr_support.tables.source import TableSource
 from tests.helpers import linear_clients, patients
 
 
@@ -44,7 +44,7 @@ def test_a_deployed_site_and_the_command_see_the_same_numbers(tmp_path):
     path.write_text("a,kind,gone,y\n1,u,,no\nNA,v,,yes\n5,,,YES\n100,u,,\n3,u,,no\n")
     electorate = from_files([path], "y", ReadOptions())
     assert electorate.features.names == ("a", "kind=u", "kind=v")
-    deployed = FileSource(str(path), "Y", ReadOptions()).load(electorate.features, None)
+    deployed = TableSource(str(path), "Y", ReadOptions()).load(electorate.features, None)
     for data in (deployed, electorate.site(0).source):
         expected = [[1, 1, 0], [np.nan, 0, 1], [5, np.nan, np.nan], [3, 1, 0]]
         assert np.array_equal(data.X, expected, equal_nan=True)
@@ -54,7 +54,7 @@ def test_a_deployed_site_and_the_command_see_the_same_numbers(tmp_path):
 def test_a_deployed_site_uses_declared_levels_and_offered_columns_only(tmp_path):
     path = tmp_path / "site.csv"
     path.write_text("a,b,kind,y\n1,secret,u,1\n2,2,v,2\n3,3,w,4\n")
-    source = FileSource(str(path), "y", ReadOptions())
+    source = TableSource(str(path), "y", ReadOptions())
     features = Features.of(["b", "kind=v", "kind=z", "y", "y=2", "lacking", "a"])
     data = source.load(features, ["a", "kind", "y"])
     assert (data.positions.tolist(), data.X.tolist()) == (
@@ -94,7 +94,7 @@ def test_text_targets(run):
     assert document["model"]["terms"][0]["coef"] > 0
     assert "The target counts as 1 where it is 'Yes', else as 0." in document["notes"]
     assert "spell two values alike" in run(frame, frame.replace({"Yes": "Ja", "No": "Nein"}))
-    assert "COLUMN=LEVEL" in run(frame, frame, target="région")
+    assert run(frame, frame, target="région")["settings"]["classes"] == ["East, far", "Nord", "Süd"]
     assert "never 'West'" in run(frame, frame, target="région=West")
     assert run(frame, frame, target="région=Nord")["selected"] == []
 

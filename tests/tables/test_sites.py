@@ -15,7 +15,7 @@ from flwr_support.electorates.frames import from_frames
 from flwr_support.protocol.options import Options
 from flwr_support.tables import grids, splitting
 from flwr_support.tables.options import ReadOptions
-from flwr_support.tables.source import FileSource, FrameSource
+from flwr_support.tables.source import FrameSource, TableSource
 from tests.helpers import linear_clients, patients
 
 
@@ -25,7 +25,7 @@ def sites(count=3):
 
 def notes(frames, word):
     pairs = {str(k): (f.drop(columns="outcome"), f["outcome"]) for k, f in enumerate(frames)}
-    return [note for note in from_frames(pairs, ()).notes if word in note]
+    return [note for note in from_frames(pairs, Options()).notes if word in note]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_code_needs_its_column_unless_cells_hold_it(run, tmp_path):
     given = ["--na-value", "9=unknown", "--na-value", "<=0"]
     assert "age" in run(frame, options=given)["names"]
     assert "column 'nois'; did you mean 'noise'" in run(frame, options=["--na-value", "nois=0"])
-    source = FileSource(str(tmp_path / "0.csv"), "outcome", ReadOptions(na_values=("nois=0",)))
+    source = TableSource(str(tmp_path / "0.csv"), "outcome", ReadOptions(na_values=("nois=0",)))
     with pytest.raises(SupportError, match="nois") as caught:
         source.load(Features.of(["age"]), None)
     assert "nois" not in caught.value.public
@@ -124,7 +124,7 @@ def test_a_feature_may_be_called_as_row_numbers_are():
 def test_a_deployed_site_logs_its_doubts(tmp_path, caplog):
     sites(1)[0].assign(age=[-999, *range(119)]).to_csv(tmp_path / "a.csv", index=False)
     features = Features.of(["age", "smoker=Y", "smoker=N"])
-    FileSource(str(tmp_path / "a.csv"), "outcome", ReadOptions()).load(features, None)
+    TableSource(str(tmp_path / "a.csv"), "outcome", ReadOptions()).load(features, None)
     assert "age=-999" in caplog.text
     assert "No level of smoker" in caplog.text
 
@@ -214,7 +214,7 @@ def test_plain_numbers_are_not_read_by_column(tmp_path, monkeypatch, style):
     assert np.array_equal(data.X[:, :300], X, equal_nan=True)
     assert (data.gaps, len(asked) < 4) == (True, True)
     for kept in (
-        from_frames({"a": (frame, y)}, ()).site(0).source,
+        from_frames({"a": (frame, y)}, Options()).site(0).source,
         FrameSource(frame, y).load(Features.of(frame.columns), None),
     ):
         assert np.shares_memory(kept.X, frame.to_numpy())

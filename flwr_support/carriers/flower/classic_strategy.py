@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from logging import WARNING
 
 from flwr.common import (
@@ -20,10 +21,12 @@ from flwr.server.strategy import Strategy
 
 from flwr_support.base.wording import printable
 from flwr_support.carriers.flower import wire
+from flwr_support.carriers.flower.attendance import Attendance, in_order
 from flwr_support.carriers.flower.deadline import SharedRound
 from flwr_support.carriers.flower.server import VoteServer
 from flwr_support.protocol.coordinator import Coordinator
-from flwr_support.protocol.messages import Reply, Request
+from flwr_support.protocol.replies import Reply
+from flwr_support.protocol.requests import Request
 
 
 class SupportVote(VoteServer, Strategy):
@@ -49,16 +52,16 @@ class SupportVote(VoteServer, Strategy):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Wait for the clients and ask them all; ask nobody once the selection is complete."""
-        coordinator = self._coordinator or self._invite(lambda: list(client_manager.all()))
+        enrol = partial(self._enrol, client_manager)
+
+        def ask(request: Request, slots: dict[str, int]) -> Iterator[tuple[str, Reply]]:
+            for proxy, ins in enrol(request, slots):
+                yield proxy.cid, wire.from_fit_res(proxy.fit(ins, None, server_round), request)
+
+        coordinator = self._coordinator or self._invite(lambda: list(client_manager.all()), ask)
         if coordinator.request is None:
             return []
-        proxies, shared = dict(client_manager.all()), SharedRound(self._reply_timeout)
-        request = coordinator.request
-        instructions = [
-            shared.enrol(proxies[node], FitIns(ndarrays_to_parameters([]), request.to_config(slot)))
-            for node, slot in coordinator.nodes.items()
-            if node in proxies
-        ]
+        instructions = enrol(coordinator.request, coordinator.roster.slots)
         if not instructions:  # Flower would skip aggregate_fit and end as if all were well
             coordinator.conclude([])
         return instructions
@@ -79,7 +82,7 @@ class SupportVote(VoteServer, Strategy):
         if coordinator.request is None:
             return None, {}
         heard = {node for node, _ in named}
-        silent = [node for node in coordinator.nodes if node not in heard]
+        silent = [node for node in coordinator.roster.slots if node not in heard]
         # Flower does not say whose failure is whose, so only an unambiguous one is attributed.
         blamed = silent if len(silent) == len(unnamed) and len(set(unnamed)) == 1 else []
         coordinator.conclude(_replies(named, coordinator.request, blamed, unnamed))
@@ -104,12 +107,23 @@ class SupportVote(VoteServer, Strategy):
     def evaluate(self, server_round: int, parameters: Parameters) -> None:
         """A vote has nothing to evaluate."""
 
+    def _enrol(
+        self, client_manager: ClientManager, request: Request, slots: dict[str, int]
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        proxies, shared = dict(client_manager.all()), SharedRound(self._reply_timeout)
+        return [
+            shared.enrol(proxies[node], FitIns(ndarrays_to_parameters([]), request.to_config(slot)))
+            for node, slot in slots.items()
+            if node in proxies
+        ]
+
     def _open_uninvited(self, nodes: list[str], unnamed: int) -> Coordinator:
         """Open the round for a caller that gathered results without ``configure_fit``."""
         chosen = [node for node in nodes if self._chosen is None or node in self._chosen]
         # The clients voted at the level planned for num_clients, whoever answered.
         missing = max(unnamed, self._expected - len(set(chosen)))
-        return self._open(chosen + [f"unknown-{number + 1}" for number in range(missing)])
+        unknown = [f"unknown-{number + 1}" for number in range(missing)]
+        return self._open(Attendance(self._chosen, in_order(chosen + unknown)))
 
 
 def _replies(

@@ -19,7 +19,7 @@ from flwr.serverapp import Grid
 from flwr_support.carriers.flower.exchange import GRACE, exchange, is_simulated
 from flwr_support.carriers.flower.wire import last_line, message_error
 from flwr_support.errors import ProtocolError
-from flwr_support.protocol.messages import NO_REPLY
+from flwr_support.protocol.replies import NO_REPLY
 
 _IN_FLIGHT = 32
 _PATIENCE = 0.5  # seconds without a reply before one more request goes out regardless

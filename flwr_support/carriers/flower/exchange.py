@@ -14,7 +14,7 @@ from flwr.serverapp import Grid
 
 from flwr_support.base.wording import printable
 from flwr_support.carriers.flower import wire
-from flwr_support.protocol.messages import Reply
+from flwr_support.protocol.replies import Reply
 
 REJECTED = "the SuperLink rejected the request; it may be too large, or the node may have left"
 GRACE = 1.0

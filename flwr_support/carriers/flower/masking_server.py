@@ -5,6 +5,7 @@ node that drops out before sharing its keys, and would end in silence after too 
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -22,31 +23,33 @@ from flwr.serverapp import Grid
 from flwr_support.base.wording import by_reason
 from flwr_support.carriers.flower import wire
 from flwr_support.carriers.flower.exchange import exchange
-from flwr_support.carriers.flower.masking_node import ENCODING, FEWEST_MASKED
-from flwr_support.errors import ProtocolError, QuorumError
+from flwr_support.carriers.flower.masking_node import FEWEST_MASKED, MODULUS, encoding
+from flwr_support.errors import ProtocolError, QuorumError, SupportError
 from flwr_support.protocol.coordinator import Coordinator
-from flwr_support.protocol.messages import NO_REPLY, Reply, Request
+from flwr_support.protocol.replies import NO_REPLY, Reply, misfits
+from flwr_support.protocol.requests import VoteRequest
 from flwr_support.stats.matrix import Ints
 
 _LONGEST_SECRET = 4096  # bytes; keys, shares and their ciphertexts take under 500
 
 
-def masked_vote(
-    grid: Grid, coordinator: Coordinator, request: Request, *, shares: int, timeout: float
-) -> None:
+def masked_vote(grid: Grid, coordinator: Coordinator, *, shares: int, timeout: float) -> None:
     """Run the coordinator's open round under SecAgg+, with ``timeout`` for each stage."""
-    nodes = coordinator.nodes
+    request, roster = cast(VoteRequest, coordinator.request), coordinator.roster
+    nodes, terms = roster.slots, encoding(request.rule.largest_addend)
     if len(nodes) < FEWEST_MASKED:
         raise QuorumError(f"masking needs {FEWEST_MASKED} sites, and {len(nodes)} connected")
+    if len(nodes) > (most := (MODULUS - 1) // terms[Key.TARGET_RANGE]):
+        raise SupportError(f"masking can add up {most:,} votes under this rule; invite fewer sites")
     shares = min(shares, len(nodes))
     workflow = SecAggPlusWorkflow(
         shares,
         # A float, because an int may not equal the number of shares, as it must for three sites.
         max(FEWEST_MASKED, shares // 2 + 1) / shares,
-        max_weight=ENCODING[Key.MAX_WEIGHT],
-        clipping_range=ENCODING[Key.CLIPPING_RANGE],
-        quantization_range=int(ENCODING[Key.TARGET_RANGE]),
-        modulus_range=int(ENCODING[Key.MOD_RANGE]),
+        max_weight=terms[Key.MAX_WEIGHT],
+        clipping_range=terms[Key.CLIPPING_RANGE],
+        quantization_range=int(terms[Key.TARGET_RANGE]),
+        modulus_range=int(terms[Key.MOD_RANGE]),
     )
     state = WorkflowState()
     screen = _ScreeningGrid(grid, state, request, timeout)
@@ -59,28 +62,32 @@ def masked_vote(
             for neighbours in state.nid_to_neighbours.values():
                 neighbours.intersection_update(state.active_node_ids)
             collected = workflow.collect_masked_vectors_stage(*arguments)
-            if collected and len(state.active_node_ids) >= coordinator.quorum:
+            if collected and len(state.active_node_ids) >= roster.quorum_without(
+                screen.sitting_out
+            ):
                 workflow.unmask_stage(*arguments)
     except (ValueError, IndexError, ZeroDivisionError) as error:
         raise ProtocolError(
             f"the masks could not be removed: a site sent false shares ({error})"
         ) from error
+    for node, reply in screen.replies.items():
+        roster.learn(node, reply)
     if counter.votes is None:
+        failed = {roster.label(node): r.error for node, r in screen.replies.items() if r.error}
         raise QuorumError(
-            f"too many dropouts for secure aggregation: {len(screen.failed)} of {len(nodes)}. "
+            f"too many dropouts for secure aggregation: {len(failed)} of {len(nodes)}. "
             f"It needs {state.threshold} of each {shares} neighbours, and a quorum of "
-            f"{coordinator.quorum}. Left out: {' | '.join(by_reason(screen.failed, most=3))}"
+            f"{roster.quorum}. Left out: {' | '.join(by_reason(failed, most=3))}"
         )
     # A node lost in the last stage has voted all the same.
-    replies = {node: Reply(error=reason) for node, reason in screen.failed.items()}
-    replies |= {node: Reply(wire_size=screen.sent[node]) for node in counter.voters}
-    coordinator.conclude_masked(counter.votes, replies.items())
+    voted = {node: replace(screen.replies[node], error=None) for node in counter.voters}
+    coordinator.conclude_masked(counter.votes, (screen.replies | voted).items())
 
 
 class _Counter:
     """The two calls that Flower's workflow makes on a strategy."""
 
-    def __init__(self, request: Request, nodes: dict[str, int]) -> None:
+    def __init__(self, request: VoteRequest, nodes: dict[str, int]) -> None:
         self._request, self._nodes = request, nodes
         self.votes: Ints | None = None
         self.voters: list[str] = []
@@ -108,8 +115,8 @@ class _Counter:
     ) -> tuple[None, dict[str, int]]:
         # Every result holds the same mean. Comparing it with a half would get ties wrong.
         counts = parameters_to_ndarrays(results[0][1].parameters)[0] * len(results)
-        exact = np.isfinite(counts) & np.isclose(counts, np.rint(counts), rtol=0, atol=1e-6)
-        self.votes = np.where(exact, np.rint(counts), -1).astype(np.intp)
+        exact = np.isfinite(counts) & np.isclose(counts, np.rint(counts), rtol=0, atol=1e-4)
+        self.votes = np.where(exact, np.rint(counts), -MODULUS).astype(np.intp)
         self.voters = [str(proxy.node_id) for proxy, _ in results]
         return None, {}
 
@@ -117,32 +124,50 @@ class _Counter:
 class _ScreeningGrid:
     """Carries the workflow's messages, and turns a malformed reply into a named dropout."""
 
-    def __init__(self, grid: Grid, state: WorkflowState, request: Request, timeout: float) -> None:
+    def __init__(
+        self, grid: Grid, state: WorkflowState, request: VoteRequest, timeout: float
+    ) -> None:
         self._grid, self._state, self._request, self._timeout = grid, state, request, timeout
-        self.failed: dict[str, str] = {}
-        self.sent: dict[str, int] = {}
+        self.replies: dict[str, Reply] = {}
+        """What each node said in the clear so far, with the bytes that it sent."""
         self._keys: set[bytes] = set()
+
+    @property
+    def sitting_out(self) -> int:
+        return sum(reply.sits_out for reply in self.replies.values()) * (self._request.version > 1)
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: object) -> list[Message]:
         asked = {message.metadata.dst_node_id: message for message in messages}
         for message in asked.values():
             message.metadata.message_type = wire.MESSAGE_TYPE
-        valid = []
-        for node, reply in exchange(self._grid, list(asked.values()), self._timeout):
+        valid, stage = {}, None
+        for node, message in exchange(self._grid, list(asked.values()), self._timeout):
             question = asked.pop(node).content.config_records[RECORD_KEY_CONFIGS]
+            stage, said = question[Key.STAGE], wire.from_message(message, masked=True)
+            before = self.replies.get(str(node), said)
+            said = replace(said, site=before.site, untested=b"", wire_size=before.wire_size)
+            self.replies[str(node)] = before if stage == Stage.UNMASK else said
             try:
-                if (error := wire.message_error(reply)) is not None:
-                    raise ProtocolError(error)
-                answer = reply.content.config_records.get(RECORD_KEY_CONFIGS, ConfigRecord())
+                if said.error is not None:
+                    raise ProtocolError(said.error)
+                answer = message.content.config_records.get(RECORD_KEY_CONFIGS, ConfigRecord())
                 size = sum(map(len, self._check(node, question, answer)))
-                self.sent[str(node)] = self.sent.get(str(node), 0) + size
+                self._amend(node, wire_size=(said.wire_size or 0) + size)
                 # The workflow reads a FitRes too. Ours replaces whatever the node put there.
-                reply.content = RecordDict({RECORD_KEY_CONFIGS: answer, **_empty_fit_res()})
-                valid.append(reply)
+                message.content = RecordDict({RECORD_KEY_CONFIGS: answer, **_empty_fit_res()})
+                valid[str(node)] = message
             except ProtocolError as problem:
-                self.failed[str(node)] = str(problem)
-        self.failed.update(dict.fromkeys(map(str, asked), NO_REPLY))
-        return valid
+                self._amend(node, error=str(problem))
+        for node in asked:
+            self._amend(node, error=NO_REPLY)
+        if stage == Stage.COLLECT_MASKED_VECTORS:
+            for key, reason in misfits({key: self.replies[key] for key in valid}).items():
+                self._amend(key, error=reason)
+                del valid[key]
+        return list(valid.values())
+
+    def _amend(self, node: int | str, **changes: Any) -> None:
+        self.replies[str(node)] = replace(self.replies.get(str(node), Reply()), **changes)
 
     def _check(self, node: int, question: ConfigRecord, answer: Any) -> list[bytes]:
         """Raise unless the workflow can use the answer; return the byte strings in it."""
@@ -154,10 +179,13 @@ class _ScreeningGrid:
             self._keys.update(keys)
             return keys
         if stage == Stage.COLLECT_MASKED_VECTORS:
-            features = self._request.features.count
-            vectors = _byte_strings(answer.get(Key.MASKED_PARAMETERS), 2, longest=8 * features)
+            request = self._request
+            length = (
+                request.rule.addends_size(request.tests) + request.coverage * request.features.count
+            )
+            vectors = _byte_strings(answer.get(Key.MASKED_PARAMETERS), 2, longest=8 * length)
             wire.read_vector(vectors[0], {"<i8": 1})
-            wire.read_vector(vectors[1], {"<i8": features})
+            wire.read_vector(vectors[1], {"<i8": length})
             return vectors
         if stage == Stage.SHARE_KEYS:
             owners = {int(key) for key in question if key != Key.STAGE} - {node}

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from logging import INFO
 from typing import Unpack
 
@@ -17,8 +18,9 @@ from flwr_support.carriers.flower.masking_node import FEWEST_MASKED, MOST_SHARES
 from flwr_support.carriers.flower.masking_server import masked_vote
 from flwr_support.carriers.flower.server import VoteServer
 from flwr_support.errors import SupportError
-from flwr_support.protocol.messages import Reply
 from flwr_support.protocol.options import VoteOptions
+from flwr_support.protocol.replies import Reply
+from flwr_support.protocol.requests import Request
 
 
 class SupportVote(VoteServer, Strategy):
@@ -29,7 +31,8 @@ class SupportVote(VoteServer, Strategy):
     Parameters
     ----------
     secure : bool
-        Mask the votes with SecAgg+, so that the server learns only their counts.
+        Mask the votes with SecAgg+, so that the server learns only their sums. No error
+        rate then holds against a site that lies.
     num_shares : int
         With ``secure``, the odd size of each node's neighbourhood, itself included. More than
         half of every neighbourhood, and at least 3 nodes, must stay to the end.
@@ -71,8 +74,8 @@ class SupportVote(VoteServer, Strategy):
         self._shares = whole_number("num_shares", num_shares, least=FEWEST_MASKED)
         if num_shares % 2 == 0 or num_shares > MOST_SHARES:
             raise SupportError(f"num_shares must be odd and at most {MOST_SHARES}")
-        if secure and self._options.refine:
-            raise SupportError("refine's sums cannot be masked; drop secure or refine")
+        if secure and self._plan.options.refine:
+            raise SupportError("refine cannot be masked; drop secure or refine")
         if secure and num_clients < FEWEST_MASKED:
             raise SupportError(
                 f"secure needs at least {FEWEST_MASKED} clients to hide a vote among"
@@ -98,10 +101,12 @@ class SupportVote(VoteServer, Strategy):
         limit = self._reply_timeout if timeout is None else seconds("timeout", timeout)
         self.summary()
         started, result = time.monotonic(), Result()
-        coordinator = self._invite(grid.get_node_ids)
+        coordinator = self._invite(
+            grid.get_node_ids, partial(self._ask, grid, limit), masked=self._secure
+        )
         while (request := coordinator.request) is not None:
             if self._secure:
-                masked_vote(grid, coordinator, request, shares=self._shares, timeout=limit)
+                masked_vote(grid, coordinator, shares=self._shares, timeout=limit)
             else:
                 messages = self.configure_train(request.step, ArrayRecord(), ConfigRecord(), grid)
                 coordinator.conclude(self._collect(grid, messages, limit))
@@ -118,18 +123,12 @@ class SupportVote(VoteServer, Strategy):
         """Wait for the nodes and ask them all; ask nobody once the selection is complete."""
         if self._secure:
             raise SupportError("a secure vote has several stages; run it with start()")
-        coordinator = self._coordinator or self._invite(grid.get_node_ids)
+        coordinator = self._coordinator or self._invite(
+            grid.get_node_ids, partial(self._ask, grid, self._reply_timeout)
+        )
         if (request := coordinator.request) is None:
             return []
-        self._asked = [
-            Message(
-                wire.request_content(request, slot),
-                dst_node_id=int(node),
-                message_type=wire.MESSAGE_TYPE,
-                group_id=str(request.step),
-            )
-            for node, slot in coordinator.nodes.items()
-        ]
+        self._asked = _messages(request, coordinator.roster.slots)
         return self._asked
 
     def aggregate_train(
@@ -164,6 +163,11 @@ class SupportVote(VoteServer, Strategy):
         """Log the settings."""
         log(INFO, "%r, %s", self, "masked with SecAgg+" if self._secure else "not masked")
 
+    def _ask(
+        self, grid: Grid, timeout: float, request: Request, slots: dict[str, int]
+    ) -> Iterator[tuple[str, Reply]]:
+        return self._collect(grid, _messages(request, slots), timeout)
+
     def _collect(
         self, grid: Grid, messages: list[Message], timeout: float
     ) -> Iterator[tuple[str, Reply]]:
@@ -173,3 +177,15 @@ class SupportVote(VoteServer, Strategy):
     def _records(self) -> tuple[ArrayRecord, MetricRecord]:
         selection, metrics = self._report_round()
         return ArrayRecord({"support": Array(selection.support)}), MetricRecord(dict(metrics))
+
+
+def _messages(request: Request, slots: dict[str, int]) -> list[Message]:
+    return [
+        Message(
+            wire.request_content(request, slot),
+            dst_node_id=int(node),
+            message_type=wire.MESSAGE_TYPE,
+            group_id=str(request.step),
+        )
+        for node, slot in slots.items()
+    ]

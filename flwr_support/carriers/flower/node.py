@@ -1,37 +1,55 @@
 """Answering a vote's messages on a node."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from flwr.app import ConfigRecord, Context, Message
+from flwr.app import Context, Message
 
+from flwr_support.base.checks import name_list
 from flwr_support.carriers.flower import masking_node, wire
-from flwr_support.carriers.flower.client import refusal, respond, source_of
-from flwr_support.carriers.flower.config import keywords, name_list, node_policy
+from flwr_support.carriers.flower.client import identity, refusal, respond, source_of
+from flwr_support.carriers.flower.config import keywords, node_policy
 from flwr_support.data.dataset import Dataset, Source
 from flwr_support.data.features import Features
-from flwr_support.errors import DataError
+from flwr_support.data.question import PLAIN, Question
+from flwr_support.errors import DataError, SupportError
 from flwr_support.protocol.policy import SitePolicy
-from flwr_support.protocol.site import Site, Voter
+from flwr_support.protocol.replies import site_name
+from flwr_support.protocol.site import HonestSite, Site
 
 LoadData = Callable[[Context], tuple[Any, Any]]
 Handler = Callable[[Message, Context], Message]
 
 
-def handle(message: Message, context: Context, site: Callable[[], Voter]) -> Message:
-    """Reply to a plain request or to a stage of a masked one."""
-    slot = partition_id(context)
-    if not masking_node.is_masked(message):
-        config = message.content.config_records.get(wire.RECORD, ConfigRecord())
-        return Message(wire.reply_content(respond(site, config, slot=slot)), reply_to=message)
+def handle(
+    message: Message, context: Context, site: Callable[[], Site], name: str | None = None
+) -> Message:
+    """Reply to a plain request or to a stage of a masked one. ``name`` overrides the node's own."""
+    known: str | int | None = None
     try:
-        content = masking_node.answer_stage(
-            message, context, lambda config: respond(site, config, slot=slot, masked=True)
-        )
+        known = _identity(context) if name is None else name
+        if masking_node.is_masked(message):
+            vote = partial(respond, site, name=known, masked=True)
+            return Message(
+                masking_node.answer_stage(message, context, known, vote), reply_to=message
+            )
+        reply = respond(site, message.content.config_records.get(wire.RECORD, {}), known)
     except Exception as error:  # noqa: BLE001 - as in respond
-        content = wire.reply_content(refusal(error))
-    return Message(content, reply_to=message)
+        reply = replace(refusal(error), site=known)
+    return Message(wire.reply_content(reply), reply_to=message)
+
+
+def _identity(context: Context) -> str | int | None:
+    config = context.node_config
+    try:
+        if "site_name" in config:
+            raise SupportError("write site_name as site-name")
+        name = site_name("site-name", config["site-name"]) if "site-name" in config else None
+        return identity(name, partition_id(context))
+    except SupportError as error:
+        raise DataError(f"its node config is invalid: {error}") from error
 
 
 def partition_id(context: Context) -> int | None:
@@ -46,7 +64,7 @@ def answer_with(load_data: LoadData | None, policy: SitePolicy | None) -> Handle
     def answer(message: Message, context: Context) -> Message:
         source = _NodeSource(context, load_data)
         return handle(
-            message, context, lambda: Site(source, node_policy(context.node_config, policy))
+            message, context, lambda: HonestSite(source, node_policy(context.node_config, policy))
         )
 
     return answer
@@ -59,15 +77,17 @@ class _NodeSource:
     context: Context
     load_data: LoadData | None
 
-    def load(self, features: Features, offered: Collection[str] | None) -> Dataset:
+    def load(
+        self, features: Features, offered: Collection[str] | None, question: Question = PLAIN
+    ) -> Dataset:
         if self.load_data is None:
-            return _table_source(self.context).load(features, offered)
-        return source_of(*self.load_data(self.context)).load(features, offered)
+            return _table_source(self.context).load(features, offered, question)
+        return source_of(*self.load_data(self.context)).load(features, offered, question)
 
 
 def _table_source(context: Context) -> Source:
     from flwr_support.tables.options import ReadOptions
-    from flwr_support.tables.source import FileSource
+    from flwr_support.tables.source import TableSource
 
     config = context.node_config
     if not config.get("data-path"):
@@ -77,4 +97,9 @@ def _table_source(context: Context) -> Source:
     given = keywords(config, ReadOptions)
     for name in {"na_values", "categorical", "exclude"} & set(given):
         given[name] = tuple(name_list(name, given[name]))
-    return FileSource(str(config["data-path"]), str(target), ReadOptions(**given))
+    return TableSource(
+        str(config["data-path"]),
+        str(target),
+        ReadOptions(**given),
+        str(context.run_config.get("event", "")) or None,
+    )

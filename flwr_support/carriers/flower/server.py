@@ -1,26 +1,29 @@
 """What the two strategies share: their settings, and inviting nodes."""
 
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from logging import INFO, WARNING
-from typing import Unpack
+from typing import Any, Unpack, cast
 
 from flwr.common import log
 
 from flwr_support.base.checks import seconds, whole_number
-from flwr_support.base.wording import by_reason
+from flwr_support.base.wording import by_reason, listing
+from flwr_support.carriers.flower.attendance import Ask, Attendance, Connected
 from flwr_support.data.features import Features
 from flwr_support.errors import QuorumError, SupportError
-from flwr_support.protocol.coordinator import Coordinator, plan_ballot
+from flwr_support.protocol.coordinator import Coordinator
 from flwr_support.protocol.options import Options, VoteOptions
-from flwr_support.result.selection import Selection
+from flwr_support.protocol.planning import Plan
+from flwr_support.protocol.policy import NO_CONSENT
+from flwr_support.protocol.roster import Roster
+from flwr_support.result.selection import Selection, as_selection
 from flwr_support.result.summary import headline
-
-_POLL_SECONDS = 0.1
 
 
 class VoteServer:
     """The base of both ``SupportVote`` strategies."""
+
+    _asks_consent = True
 
     def __init__(
         self,
@@ -48,68 +51,81 @@ class VoteServer:
         quorum : int, optional
             The fewest valid replies that give a result. By default, more than half of those
             invited or expected.
-        nodes : list of node ids, optional
-            Invite only these.
+        nodes : list of site names or node ids, optional
+            Invite only these. Names take a roll call before the vote.
         **options
-            The vote options of ``flwr_support.select``: rule, lam, standardize, alpha,
-            max_faulty, refine, seed, max_candidates and max_rounds.
+            The vote options of ``flwr_support.select``. The server sees no data, so a target of
+            classes needs ``outcome='classes'``, or ``classes`` to learn which a feature marks.
         """
-        self._features = Features.of(features)
-        self._options = Options(**options)
+        self._plan = Plan(Features.of(features), Options(**cast(Any, options)))
         self._expected = whole_number("num_clients", num_clients, least=1)
         self._connect_timeout = seconds("connect_timeout", connect_timeout)
         self._reply_timeout = seconds("reply_timeout", reply_timeout)
         self._quorum = None if quorum is None else whole_number("quorum", quorum, least=1)
         if isinstance(nodes, str):
-            raise SupportError("nodes must be a list of node ids, not one string")
-        self._chosen = None if nodes is None else {str(node) for node in nodes}
+            raise SupportError("nodes must be a list of site names or node ids, not one string")
+        nodes = None if nodes is None else list(nodes)
+        self._chosen = None if nodes is None else {str(node).strip() for node in nodes}
+        self._by_name = any(isinstance(node, str) for node in nodes or ())
         if self._chosen is not None and len(self._chosen) < self._expected:
             raise SupportError(
                 f"num_clients is {num_clients} but nodes lists {len(self._chosen)}; make them agree"
             )
         if self._quorum is not None and self._quorum > self._expected:
             raise SupportError(f"a quorum of {quorum} exceeds num_clients={num_clients}; lower it")
-        plan_ballot(self._features, self._options, self._expected, self._expected)
+        self._plan.first_vote(self._expected, self._expected)
         self._coordinator: Coordinator | None = None
 
     @property
     def selection(self) -> Selection | None:
         """The result; None until the first vote has been counted."""
-        return self._coordinator.selection if self._coordinator else None
+        verdict = self._coordinator.verdict if self._coordinator else None
+        return None if verdict is None else as_selection(verdict)
 
     @property
     def num_rounds(self) -> int:
         """The most rounds that this selection can take: 1, unless it refines."""
-        return self._options.max_rounds if self._options.refine else 1
+        return self._plan.options.max_rounds if self._plan.options.refine else 1
 
     def __repr__(self) -> str:
         return (
-            f"SupportVote(features={self._features.count}, num_clients={self._expected}, "
-            f"rule={self._options.rule_in_force!r}, refine={self._options.refine})"
+            f"SupportVote(features={self._plan.features.count}, num_clients={self._expected}, "
+            f"rule={self._plan.options.rule_in_force.name!r}, refine={self._plan.options.refine})"
         )
 
-    def _invite(self, connected: Callable[[], Iterable[object]]) -> Coordinator:
+    def _invite(self, connected: Connected, ask: Ask, *, masked: bool = False) -> Coordinator:
         """Wait for the nodes, until the deadline, and open the first round."""
-        deadline = time.monotonic() + self._connect_timeout
         log(INFO, "Waiting up to %g s for %d nodes", self._connect_timeout, self._expected)
-        while True:
-            nodes = {str(node) for node in connected()}
-            nodes = nodes if self._chosen is None else nodes & self._chosen
-            if len(nodes) >= self._expected or time.monotonic() >= deadline:
-                return self._open(nodes)
-            time.sleep(_POLL_SECONDS)
+        attendance = Attendance(self._chosen)
+        attendance.wait(connected, ask, self._expected, self._connect_timeout, self._by_name)
+        # Under masking, only sites that all know how can add up what they could not test.
+        coverage = masked and self._plan.asks_coverage
+        if coverage or (self._asks_consent and self._plan.options.takes_sums):
+            attendance.call_roll(ask)
+        answers = [attendance.answers.get(node) for node in attendance.present]
+        return self._open(attendance, coverage and not any(a and a.error for a in answers))
 
-    def _open(self, nodes: Iterable[str]) -> Coordinator:
-        present = sorted(set(nodes), key=lambda node: (len(node), node))
-        absent = sorted((self._chosen or set()).difference(present))
-        self._coordinator = Coordinator(
-            self._features,
-            self._options,
-            present,
+    def _open(self, attendance: Attendance, coverage: bool = False) -> Coordinator:
+        roster = Roster(
+            attendance.present,
             expected=self._expected,
             quorum=self._quorum,
-            absent=absent,
+            absent=attendance.left_out,
+            introductions=attendance.answers,
         )
+        unwilling = [
+            roster.label(node)
+            for node, reply in attendance.answers.items()
+            if node in roster.slots and reply.payload == b"\0" and self._plan.options.takes_sums
+        ]
+        if len(roster.slots) - len(unwilling) < roster.quorum:
+            raise QuorumError(
+                f"refine cannot go ahead, because at {listing(unwilling)} {NO_CONSENT}; or use "
+                "refine_by='votes', which needs no consent"
+            )
+        if unwilling:
+            log(WARNING, "These sites will vote but send no sums: %s", listing(unwilling))
+        self._coordinator = Coordinator(self._plan, roster, coverage=coverage)
         return self._coordinator
 
     def _report_round(self) -> tuple[Selection, dict[str, int]]:
@@ -124,18 +140,4 @@ class VoteServer:
             "num-selected": int(selection.support.sum()),
             "num-answered": len(selection.answered),
             "num-failed": len(selection.failed),
-            "votes-needed": selection.votes_needed,
-        }
-
-
-def settled_count(connected: Callable[[], Iterable[object]], timeout: float, calm: float) -> int:
-    """The number of nodes once it has been steady for ``calm`` seconds, or at the deadline."""
-    start = changed = time.monotonic()
-    count = 0
-    while (now := time.monotonic()) < start + timeout and (not count or now < changed + calm):
-        if (current := len(list(connected()))) != count:
-            count, changed = current, now
-        time.sleep(_POLL_SECONDS)
-    if not count:
-        raise QuorumError(f"no node connected within {timeout:g} s; start the SuperNodes first")
-    return count
+        } | ({} if selection.votes_needed is None else {"votes-needed": selection.votes_needed})

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -12,13 +12,15 @@ from flwr.common import Code, FitRes
 from numpy.typing import NDArray
 
 from flwr_support.errors import ProtocolError
-from flwr_support.protocol.messages import Reply, Request, Scalar
-from flwr_support.stats.bits import pack
+from flwr_support.protocol.replies import LONGEST_NAME, Reply
+from flwr_support.protocol.requests import Request, Scalar, VoteRequest
+from flwr_support.stats.bits import pack, packed_size
 
 ACTION = "support_vote"
 MESSAGE_TYPE = f"query.{ACTION}"
 RECORD = "support-vote"
 
+_EXTRAS = {"sits_out": bool, "untested": bytes, "coding": str, "approximate": bool}
 _LONGEST_NPY_HEADER = 256
 _NPY_HEADER = re.compile(
     rb"\{'descr': '([<>|]\w+)', 'fortran_order': (?:True|False), 'shape': \(([\d, ]*)\), \} *\n"
@@ -30,12 +32,15 @@ def request_content(request: Request, slot: int) -> RecordDict:
 
 
 def reply_content(reply: Reply) -> RecordDict:
-    fields = reply_metrics(reply) | ({} if reply.error else {"payload": reply.payload})
+    fields = reply_metrics(reply) | ({} if reply.error else {"payload": bytes(reply.payload)})
     return RecordDict({RECORD: ConfigRecord(dict(fields))})
 
 
 def reply_metrics(reply: Reply) -> dict[str, Scalar]:
-    return {"error": reply.error} if reply.error else {"tag": reply.tag or ""}
+    """All but the payload. Servers of earlier releases pass over the keys that they do not know."""
+    metrics: dict[str, Scalar] = {"error": reply.error} if reply.error else {"tag": reply.tag or ""}
+    metrics |= {name: value for name in _EXTRAS if (value := getattr(reply, name))}
+    return metrics if reply.site is None else metrics | {"site": reply.site}
 
 
 def message_error(message: Message) -> str | None:
@@ -46,38 +51,61 @@ def message_error(message: Message) -> str | None:
     return _reason(record["error"]) if record is not None and "error" in record else None
 
 
-def from_message(message: Message) -> Reply:
-    if (error := message_error(message)) is not None:
-        return Reply(error=error)
-    record = message.content.config_records.get(RECORD, ConfigRecord())
+def from_message(message: Message, *, masked: bool = False) -> Reply:
+    """With ``masked``, a payload is not looked for."""
+    record: Mapping[str, Any] = (
+        {} if message.has_error() else message.content.config_records.get(RECORD, {})
+    )
+    if (error := message_error(message)) is not None or masked:
+        return Reply(error=error, **_extras(record))
     payload, tag = record.get("payload"), record.get("tag")
     if not isinstance(payload, bytes) or not isinstance(tag, str):
-        return Reply(error=f"wrong type: expected a '{RECORD}' record with a payload and a tag")
-    return Reply(payload, tag)
+        wrong = f"wrong type: expected a '{RECORD}' record with a payload and a tag"
+        return Reply(error=wrong, **_extras(record))
+    return Reply(payload, tag, **_extras(record))
 
 
 def from_fit_res(result: FitRes, request: Request) -> Reply:
     """Accept packed bytes from ``SupportClient``, or booleans from any ``NumPyClient``."""
     if result.status.code != Code.OK:
         return Reply(error=f"{result.status.code.name}: {last_line(result.status.message)}")
-    tensors, tag = result.parameters.tensors, result.metrics.get("tag")
+    tensors, tag, extras = (
+        result.parameters.tensors,
+        result.metrics.get("tag"),
+        _extras(result.metrics),
+    )
     if not tensors and "error" in result.metrics:
-        return Reply(error=_reason(result.metrics["error"]))
+        return Reply(error=_reason(result.metrics["error"]), **extras)
     tag = tag if tag is None or isinstance(tag, str) else ""
     try:
         if len(tensors) != 1:
             raise ProtocolError(f"wrong length: {len(tensors)} arrays instead of one")
+        if tag is None and request.version > 1:
+            raise ProtocolError(
+                "wrong type: without the request's tag, it may answer another question"
+            )
         shapes = {"|u1": request.reply_size}
-        if request.kind != "sums":
-            shapes["|b1"] = request.features.count
+        if isinstance(request, VoteRequest) and request.reply_size == packed_size(request.tests):
+            shapes["|b1"] = request.tests
         array = read_vector(tensors[0], shapes)
         if array.dtype == np.uint8:
-            return Reply(array.tobytes(), tag)
+            return Reply(array.data, tag, **extras)
         if array.view(np.uint8).max() > 1:
             raise ProtocolError("wrong values: booleans other than 0 and 1")
-        return Reply(pack(array), tag, wire_size=array.size)
+        return Reply(pack(array), tag, wire_size=array.size, **extras)
     except ProtocolError as error:
-        return Reply(error=str(error))
+        return Reply(error=str(error), **extras)
+
+
+def _extras(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Whatever a reply validly says beside its payload."""
+    extras = {
+        name: record[name] for name, kind in _EXTRAS.items() if type(record.get(name)) is kind
+    }
+    site = record.get("site")
+    if type(site) is int or (type(site) is str and 0 < len(site) <= LONGEST_NAME):
+        extras["site"] = site
+    return extras
 
 
 def read_vector(data: object, lengths: dict[str, int]) -> NDArray[Any]:

@@ -12,16 +12,16 @@ from typing import Any, cast
 
 import ray
 
-from flwr_support.protocol.site import Voter
+from flwr_support.protocol.site import Site
 
 
-def store_sites(pickles: Iterable[Path]) -> Callable[[int], Voter]:
+def store_sites(pickles: Iterable[Path]) -> Callable[[int], Site]:
     """Store one object per site, and return what fetches the site at an index on any Ray node."""
     return partial(_fetch, ray.put([ray.put(file.read_bytes()) for file in pickles]))
 
 
-def _fetch(catalogue: Any, index: int) -> Voter:
-    return cast(Voter, pickle.loads(ray.get(_references(catalogue)[index])))
+def _fetch(catalogue: Any, index: int) -> Site:
+    return cast(Site, pickle.loads(ray.get(_references(catalogue)[index])))
 
 
 @lru_cache(maxsize=1)

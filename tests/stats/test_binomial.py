@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 from flwr_support.errors import ProtocolError
-from flwr_support.stats.ballot import Ballot, liars_allowed, median_level
-from flwr_support.stats.bits import Tally, pack, unpack
+from flwr_support.rules import RULES
+from flwr_support.stats.binomial import median_level, share_of
+from flwr_support.stats.bits import add_up, check_packed, pack, unpack
 
 
 @pytest.mark.parametrize(("clients", "liars"), [(1, 0), (2, 0), (3, 1), (14, 0), (200, 60)])
@@ -14,22 +15,24 @@ def test_the_level_is_the_largest_that_keeps_the_risk(clients, liars):
     level, half = median_level(clients, liars, 1e-5), math.ceil(clients / 2)
     assert stats.binom.sf(half - liars - 1, clients - liars, level) <= 1e-5
     assert stats.binom.sf(half - liars - 1, clients - liars, level * 1.0001) > 1e-5
-    assert Ballot("median", level, liars, 1e-5).needed(clients) == half
+    assert RULES["median"](level=level, liars=liars, risk=1e-5).needed(clients) == half
 
 
 @pytest.mark.parametrize("replies", [101, 150, 199])
 @pytest.mark.parametrize(("rule", "sides"), [("median", 1), ("sign", 2)])
 def test_with_dropouts_the_least_safe_count_is_needed(rule, sides, replies):
     level = median_level(200, 30, 1e-5) if rule == "median" else 0.5
-    ballot = Ballot(rule, level, 30, 1e-5)
+    ballot = RULES[rule](level=level, liars=30, risk=1e-5)
     tails = sides * stats.binom.sf(np.arange(replies + 1) - 31, replies - 30, level)
     assert ballot.needed(replies) == max(np.argmax(tails <= 1e-5), math.ceil(replies / 2))
     votes = np.arange(replies // 2 + 1, replies + 1)
-    assert ballot.p_values(votes, replies) == pytest.approx(np.minimum(tails[votes], 1))
+    assert ballot.count_sums(votes, replies, len(votes)).p_values == pytest.approx(
+        np.minimum(tails[votes], 1)
+    )
 
 
 def test_the_share_of_liars_is_not_rounded_down_by_floating_point():
-    assert (liars_allowed(0.29, 100), liars_allowed(0.05, 19)) == (29, 0)
+    assert (share_of(0.29, 100), share_of(0.05, 19)) == (29, 0)
 
 
 def test_packing_round_trips_at_every_length():
@@ -43,11 +46,8 @@ def test_packing_round_trips_at_every_length():
 @pytest.mark.parametrize("payload", [b"", b"\0\0", b"\x01"])
 def test_unpacking_refuses_what_packing_cannot_make(payload):
     with pytest.raises(ProtocolError, match="wrong"):
-        unpack(payload, 7)
+        check_packed(payload, 7)
 
 
 def test_a_tally_counts_past_a_byte():
-    tally = Tally(2)
-    for _ in range(1000):
-        tally.add(np.array([True, False]))
-    assert tally.counts().tolist() == [1000, 0]
+    assert add_up([pack(np.array([True, False]))] * 1000, 2).tolist() == [1000, 0]

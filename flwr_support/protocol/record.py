@@ -1,0 +1,65 @@
+"""A site's own record of what it was asked and what it sent."""
+
+import json
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from flwr_support.base.atomic import PathLike
+from flwr_support.errors import DataError
+from flwr_support.protocol.replies import Reply
+from flwr_support.protocol.requests import Request, SumsRequest, VoteRequest
+from flwr_support.stats.bits import unpack
+
+
+def append_entry(
+    path: PathLike, name: str | int, request: Request | None, reply: Reply, *, masked: bool
+) -> None:
+    """Append one line of JSON. If that fails, the reply must not leave."""
+    entry = {
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "site": name if isinstance(name, str) and name else None,
+        "masked": masked,
+        "request": request and describe_request(request),
+        "sent": describe_reply(request, reply),
+    }
+    try:
+        file = Path(path).expanduser()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("a", encoding="utf-8") as log:
+            log.write(json.dumps(entry) + "\n")
+    except OSError as error:
+        raise DataError(
+            f"cannot write the site's record {path}: {error.strerror}; set another log-path",
+            public="it could not write its own record; the node's log says why",
+        ) from error
+
+
+def describe_request(request: Request) -> dict[str, Any]:
+    """As on the wire, but with lists spelled out and without what is empty."""
+    labels = request.features.labels
+    entry: dict[str, Any] = request.to_config(0) | asdict(request.question)
+    entry |= {"names": request.features.names, "columns": [labels[j] for j in request.columns]}
+    if isinstance(request, VoteRequest):
+        entry |= {"coef": request.coef, "given": [labels[j] for j in request.given]}
+    return {key: value for key, value in entry.items() if value}
+
+
+def describe_reply(request: Request | None, reply: Reply) -> dict[str, Any]:
+    """Everything in a reply, with the payload decoded."""
+    if reply.error is not None or request is None:
+        return {"refusal": reply.error}
+    if isinstance(request, SumsRequest):
+        sums = request.read(reply.payload)
+        return {"rows": sums.rows, "means": sums.means.tolist(), "products": sums.products.tolist()}
+    if not isinstance(request, VoteRequest):
+        return {"allows_sums": reply.payload != b"\0"}
+    untested = unpack(reply.untested, request.features.count).nonzero()[0] if reply.untested else ()
+    extras = {
+        "untested": [request.features.labels[j] for j in untested],
+        "target_wording": reply.coding,
+        "approximate": reply.approximate,
+    }
+    spelled = request.rule.spell(reply.payload, request.tests)
+    return {key: value for key, value in extras.items() if value} | spelled

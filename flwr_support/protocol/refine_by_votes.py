@@ -1,0 +1,93 @@
+"""Refine by votes: repeat the vote, each time adjusted for the support so far."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, cast
+
+from flwr_support.errors import SupportError
+from flwr_support.protocol.planning import Plan
+from flwr_support.protocol.refinement import Refinement, winners
+from flwr_support.protocol.requests import Request, VoteRequest
+from flwr_support.rules.count import Count
+from flwr_support.rules.rule import Payload
+
+_ROWS_PER_NEWCOMER = 5
+_ROWS_IN_ALL = 2000  # guessed, where the rule does not tell a site's size
+
+
+class ByVotes(Refinement):
+    """Each round drops the members that fail given the rest, and adds outsiders that pass."""
+
+    def __init__(self, plan: Plan, first: VoteRequest, count: Count) -> None:
+        super().__init__(plan, first, count)
+        self._votes: dict[str, Payload] = {}
+        self._seen: set[frozenset[int]] = set()
+        self._dropped: set[int] = set()
+        self._notes: list[str] = []
+        self._room = plan.options.max_candidates
+        self._intake = 1
+        self._waiting: list[int] = []
+
+    @property
+    def notes(self) -> list[str]:
+        return self._notes
+
+    def start(self, sites: int) -> Request | None:
+        rows = self._first_count.rows or max(_ROWS_IN_ALL // sites, 4 * _ROWS_PER_NEWCOMER)
+        self._intake = max(1, rows // _ROWS_PER_NEWCOMER)
+        self._waiting = winners(self._first_count)
+        return self._next(sites, step=2) if self._waiting else None
+
+    def collect(self, request: Request, answers: Iterable[tuple[str, Any]]) -> None:
+        self._votes = dict(answers)
+
+    def advance(self, request: Request, sites: int) -> Request | None:
+        request = cast(VoteRequest, request)
+        if 2 * len(self._votes) <= sites or len(self._votes) <= 2 * request.rule.liars:
+            # Most sites are too small for so many members, so try fewer.
+            self._room = (len(self.chosen or ()) + len(request.given)) // 2
+            return self._next(sites, request.step + 1)
+        count = self._plan.decide(request, request.rule.count(self._votes, request.tests))
+        won, members = winners(count), set(request.given)
+        self.chosen = tuple(j for j in won if j in members)
+        self._waiting = [j for j in won if j not in members]
+        self._dropped |= members.difference(self.chosen)
+        if len(self.chosen) == len(members) and not self._waiting:
+            return None
+        return self._next(sites, request.step + 1)
+
+    def _next(self, sites: int, step: int) -> Request | None:
+        kept = self.chosen or ()
+        # Near twins fail beside each other and pass alone, so the dropped return one by one.
+        returning = [j for j in self._waiting if j in self._dropped][1:]
+        newcomers = [j for j in self._waiting if j not in set(returning)]
+        given = (*kept, *newcomers[: min(self._intake, max(self._room - len(kept), 0))])
+        if self._waiting and len(kept) >= self._room:
+            capped = self._room == self._plan.options.max_candidates
+            return self._stop(
+                f"Refine stopped at {len(kept)} features, though more passed: "
+                + ("raise max_candidates." if capped else "most sites are too small for more.")
+            )
+        if not given:
+            return None
+        if frozenset(given) in self._seen:
+            return self._stop(
+                "Refine ended on a cycle: some features pass only in turn. Those that passed "
+                "together in the last round are selected."
+            )
+        if step > self._plan.options.max_rounds:
+            return self._stop(self._limit_note())
+        self._seen.add(frozenset(given))
+        rule = self._first.rule
+        try:
+            request = self._plan.vote(
+                type(rule), sites, min(rule.liars, sites // 2), self._plan.risk
+            )
+        except SupportError:
+            return self._stop(f"Refine stopped in round {step}: too few sites were left.")
+        return replace(request, step=step, given=given)
+
+    def _stop(self, note: str) -> Request | None:
+        unrefined = " The first vote's features are selected." if self.chosen is None else ""
+        self._notes.append(note + unrefined)
+        return None

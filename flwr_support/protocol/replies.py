@@ -1,0 +1,77 @@
+"""What a site says back, and the checks that compare replies with each other."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from flwr_support.base.wording import listing, printable
+from flwr_support.errors import DataError, ProtocolError, SittingOutError, SupportError
+
+NO_REPLY = "no reply before the deadline"
+LONGEST_NAME = 200
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    """A site's payload, or the reason why there is none."""
+
+    payload: bytes | memoryview = b""
+    tag: str | None = None
+    """None only from a plain ``NumPyClient``, which knows nothing of tags."""
+    error: str | None = None
+    sits_out: bool = False
+    """Whether the error only says that the site's rows cannot answer this question."""
+    site: str | int | None = None
+    """The site's name; or its number, which serves as a name but is not shown."""
+    untested: bytes = b""
+    """A packed bit for each named feature that it could not test, if the payload hides that."""
+    coding: str = ""
+    """As in ``Dataset``."""
+    approximate: bool = False
+    """Whether its tests rest on a model of numeric covariates."""
+    wire_size: int | None = None
+    """The payload's size as it travelled, where that was not packed."""
+
+    @classmethod
+    def of_error(cls, error: Exception) -> "Reply":
+        """The part of an error that may leave a site: any other's text may quote a cell."""
+        if isinstance(error, DataError):
+            return cls(error=error.public, sits_out=isinstance(error, SittingOutError))
+        if isinstance(error, ProtocolError):
+            return cls(error=str(error))
+        return cls(error=f"it raised {type(error).__name__}; the node's log has the details")
+
+    @property
+    def size(self) -> int:
+        return (self.wire_size or len(self.payload)) + len(self.untested)
+
+
+def site_name(option: str, value: object) -> str:
+    """Return ``value`` as a site's name, or raise."""
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise SupportError(f"{option} must be text, got {value!r}")
+    if not 0 < len(name := str(value).strip()) <= LONGEST_NAME:
+        raise SupportError(f"{option} must have 1 to {LONGEST_NAME} characters")
+    return name
+
+
+def misfits(replies: Mapping[str, Reply]) -> dict[str, str]:
+    """The replies that cannot be counted beside the others, with the reasons."""
+    bearers: dict[str, list[str]] = {}
+    for key, reply in replies.items():
+        if reply.site is not None:
+            bearers.setdefault(str(reply.site), []).append(key)
+    reasons: dict[str, str] = {}
+    for name, (first, *others) in bearers.items():
+        shared = f"{listing([first, *others])} share the name '{printable(name, 60)}'"
+        if replies[first].payload and all(replies[key] == replies[first] for key in others):
+            reasons |= dict.fromkeys(others, f"{shared} and the same vote, which counts once")
+        elif others:
+            reasons |= dict.fromkeys([first, *others], f"{shared}; give each site its own")
+    codings = Counter(reply.coding for key, reply in replies.items() if key not in reasons)
+    if len(codings) > 1:
+        usual = min(codings, key=lambda coding: (-codings[coding], coding))
+        odd = (key for key, reply in replies.items() if reply.coding != usual)
+        wording = "it words the target's two values unlike most sites; agree on one wording"
+        reasons = dict.fromkeys(odd, wording) | reasons
+    return reasons

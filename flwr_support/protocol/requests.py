@@ -1,0 +1,263 @@
+"""What the coordinator asks, and its form on the wire.
+
+A request that uses nothing beyond protocol version 1 is written exactly as version 1 has it, so
+that sites of earlier releases keep answering.
+"""
+
+import hashlib
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flwr_support.base.wording import listing
+from flwr_support.data.features import Features
+from flwr_support.data.question import MAX_CLASSES, OUTCOMES, PLAIN, Question
+from flwr_support.errors import ProtocolError
+from flwr_support.rules import RULES
+from flwr_support.rules.rule import Payload, Rule
+from flwr_support.stats.sums import Sums
+
+VERSION = 2
+
+Scalar = bool | bytes | float | int | str
+
+_NO_FEATURES = Features(1)
+_SINCE_1: dict[str, Scalar] = {
+    "kind": "",
+    "features": 0,
+    "names": "",
+    "step": 1,
+    "seed": 0,
+    "level": 0.5,
+    "lam": 0.0,
+    "standardize": False,
+    "columns": b"",
+    "coef": b"",
+}
+_SINCE_2: dict[str, Scalar] = {  # left out where they have these values
+    "outcome": PLAIN.outcome,
+    "classes": "",
+    "adjust": "",
+    "given": b"",
+    "given-only": False,
+    "coverage": False,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(ABC):
+    """One round's question."""
+
+    features: Features
+    question: Question = PLAIN
+    step: int = 1
+    columns: tuple[int, ...] = ()
+    """The candidates to sum over, or the columns of the model whose residual is voted on."""
+
+    @property
+    @abstractmethod
+    def reply_size(self) -> int:
+        """The bytes in a valid reply's payload."""
+
+    @property
+    def version(self) -> int:
+        """The earliest protocol version that can express it."""
+        return int(self._fields["support-vote"])
+
+    @cached_property
+    def tag(self) -> str:
+        """A digest that replies repeat, to show which request and feature list they answer."""
+        return hashlib.blake2b(repr(self._fields).encode(), digest_size=8).hexdigest()
+
+    @cached_property
+    def size(self) -> int:
+        """The bytes in the request's keys and values, a number counting as eight."""
+        return sum(
+            len(key) + (len(value) if isinstance(value, bytes | str) else 8)
+            for key, value in self.to_config(0).items()
+        )
+
+    def to_config(self, slot: int) -> dict[str, Scalar]:
+        """The request as scalars that every Flower record accepts. ``slot`` numbers the site."""
+        return {**self._fields, "slot": slot}
+
+    @abstractmethod
+    def _own_fields(self) -> dict[str, Scalar]: ...
+
+    @cached_property
+    def _fields(self) -> dict[str, Scalar]:
+        values: dict[str, Scalar] = {
+            "features": self.features.count,
+            "names": _json(self.features.names or ()),
+            "step": self.step,
+            "columns": np.array(self.columns, dtype="<u4").tobytes(),
+            "outcome": self.question.outcome,
+            "classes": _json(self.question.classes),
+            "adjust": _json(self.question.adjust),
+        }
+        fields = {"support-vote": 1} | _SINCE_1 | values | self._own_fields()
+        fields = {key: value for key, value in fields.items() if value != _SINCE_2.get(key)}
+        return fields | {"support-vote": 2} if fields.keys() & _SINCE_2.keys() else fields
+
+
+@dataclass(frozen=True, kw_only=True)
+class VoteRequest(Request):
+    rule: Rule
+    seed: int = 0
+    coef: tuple[float, ...] = ()
+    """Of ``columns``."""
+    given: tuple[int, ...] = ()
+    """Features to adjust for; each of them is tested given the others."""
+    given_only: bool = False
+    """Whether to test those alone."""
+    coverage: bool = False
+    """Under masking, whether to add up which features the sites could not test."""
+
+    @property
+    def classes(self) -> int:
+        """The tests per feature: a rule that knows directions sets each class against the rest."""
+        count = len(self.question.classes)
+        return count if self.rule.directed and count > 2 else 1
+
+    @property
+    def tests(self) -> int:
+        return self.classes * (len(self.given) if self.given_only else self.features.count)
+
+    @property
+    def reply_size(self) -> int:
+        return self.rule.payload_size(self.tests)
+
+    def read(self, payload: Payload) -> Payload:
+        self.rule.check(payload, self.tests)
+        return payload
+
+    def _own_fields(self) -> dict[str, Scalar]:
+        return {
+            "support-vote": self.rule.protocol,
+            "kind": self.rule.name,
+            "seed": self.seed,
+            "level": self.rule.level,
+            "lam": self.rule.lam,
+            "standardize": self.rule.standardize,
+            "coef": np.array(self.coef, dtype="<f8").tobytes(),
+            "given": np.array(self.given, dtype="<u4").tobytes(),
+            "given-only": self.given_only,
+            "coverage": self.coverage,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class SumsRequest(Request):
+    @property
+    def reply_size(self) -> int:
+        return Sums.size(len(self.columns))
+
+    def read(self, payload: Payload) -> Sums:
+        return Sums.from_bytes(payload, len(self.columns))
+
+    def _own_fields(self) -> dict[str, Scalar]:
+        return {"kind": "sums"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RollCall(Request):
+    """Asks for a site's name and, as one byte, whether it consents to sums. No data is read."""
+
+    features: Features = _NO_FEATURES
+    step: int = 0
+
+    @property
+    def reply_size(self) -> int:
+        return 1
+
+    def _own_fields(self) -> dict[str, Scalar]:
+        return {"support-vote": 2, "kind": "roll-call"}
+
+
+def from_config(config: Mapping[str, Any]) -> tuple[Request, int]:
+    """The request and the slot. Raises ``ProtocolError`` on anything malformed or unknown."""
+    if (version := config.get("support-vote")) not in range(1, VERSION + 1):
+        raise ProtocolError(
+            f"not a support-vote request of protocol version 1 to {VERSION}; run SupportVote on "
+            "the server, and no later flwr-support than the sites have"
+        )
+    known = {"support-vote", "slot", *_SINCE_1, *(_SINCE_2 if version != 1 else ())}
+    if unknown := sorted(set(config) - known):
+        # Ignoring one could mean answering another question than was asked.
+        raise ProtocolError(
+            f"refused: this site does not know the request's {listing(unknown)}; upgrade its "
+            "flwr-support"
+        )
+    values = _SINCE_2 | dict(config)
+    for key, example in (_SINCE_1 | _SINCE_2 | {"slot": 0}).items():
+        if not isinstance(values.get(key), type(example)):
+            raise ProtocolError(
+                f"the request's '{key}' is missing or not of type {type(example).__name__}"
+            )
+    try:
+        request = _parse(values)
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ProtocolError(f"malformed request: {error}") from error
+    if wrong := _invalid(request, config):
+        raise ProtocolError(f"malformed request: invalid {listing(wrong)}")
+    return request, config["slot"]
+
+
+def _parse(values: dict[str, Any]) -> Request:
+    def numbers(key: str, dtype: str) -> tuple[Any, ...]:
+        return tuple(np.frombuffer(values[key], dtype).tolist())
+
+    def names(key: str) -> tuple[str, ...]:
+        return tuple(map(str, json.loads(values[key] or "[]")))
+
+    shared: dict[str, Any] = {
+        "features": Features.of(names("names") or values["features"]),
+        "question": Question(values["outcome"], names("classes"), names("adjust")),
+        "step": values["step"],
+        "columns": numbers("columns", "<u4"),
+    }
+    if other := {"sums": SumsRequest, "roll-call": RollCall}.get(values["kind"]):
+        request: Request = other(**shared)
+        return request
+    if (rule := RULES.get(values["kind"])) is None:
+        raise ValueError(f"this site does not know the rule {listing([values['kind']])}")
+    return VoteRequest(
+        rule=rule(level=values["level"], lam=values["lam"], standardize=values["standardize"]),
+        seed=values["seed"],
+        coef=numbers("coef", "<f8"),
+        given=numbers("given", "<u4"),
+        given_only=values["given-only"],
+        coverage=values["coverage"],
+        **shared,
+    )
+
+
+def _invalid(request: Request, config: Mapping[str, Any]) -> list[str]:
+    count, question = request.features.count, request.question
+    checks = {
+        "support-vote": request.version <= config["support-vote"],
+        "names": count == config["features"],
+        "columns": all(column < count for column in request.columns),
+        "outcome": question.outcome in OUTCOMES and (question.summable or not request.columns),
+        "classes": len(question.classes) <= MAX_CLASSES * (question.outcome == "classes"),
+    }
+    if isinstance(request, VoteRequest):
+        given, plain = set(request.given), question.summable and not question.adjust
+        checks |= dict.fromkeys(request.rule.invalid_terms(), False) | {
+            "kind": request.rule.calibrated or (plain and not given),
+            "coef": len(request.coef) == len(request.columns)
+            and all(map(math.isfinite, request.coef)),
+            "given": len(given) == len(request.given) >= request.given_only
+            and all(column < count for column in given),
+        }
+    return [name for name, passed in checks.items() if not passed]
+
+
+def _json(names: tuple[str, ...]) -> str:
+    return json.dumps(names, separators=(",", ":")) if names else ""

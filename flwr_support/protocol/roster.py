@@ -1,0 +1,88 @@
+"""Who takes part in a selection, under which name, and who was left out."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from flwr_support.base.wording import by_reason, printable
+from flwr_support.errors import QuorumError, SupportError
+from flwr_support.protocol.replies import Reply
+
+_LONGEST_REASON = 300
+
+
+class Roster:
+    """Sites go by the carrier's keys, such as node ids, and are shown by name if they have one."""
+
+    def __init__(
+        self,
+        keys: Sequence[str],
+        *,
+        expected: int = 0,
+        quorum: int | None = None,
+        absent: Mapping[str, str] | None = None,
+        introductions: Mapping[str, Reply] | None = None,
+    ) -> None:
+        self.expected = max(expected, len(keys))
+        self.slots = {key: slot for slot, key in enumerate(keys)}
+        """The sites still taking part."""
+        self.sitting_out = 0
+        """Sites whose rows cannot answer the question. They do not count towards the quorum."""
+        self._quorum, self._failed = quorum, dict(absent or {})
+        self._names: dict[str, str] = {}
+        self._bearers = Counter[str]()
+        for key, reply in (introductions or {}).items():
+            self.learn(key, reply)
+        if not self.expected:
+            raise SupportError("no clients: give at least one (X, y) pair")
+        if len(keys) < self.quorum:
+            raise QuorumError(
+                f"only {len(keys)} of {self.expected} sites connected in time, and the quorum is "
+                f"{self.quorum}; start the others, raise connect_timeout or lower the quorum"
+                + f". Left out: {' | '.join(by_reason(self.failed, most=3))}"
+                * bool(self._failed)
+            )
+
+    @property
+    def quorum(self) -> int:
+        return self.quorum_without(self.sitting_out)
+
+    def quorum_without(self, sitting_out: int) -> int:
+        return (self.expected - sitting_out) // 2 + 1 if self._quorum is None else self._quorum
+
+    @property
+    def failed(self) -> dict[str, str]:
+        labelled = ((self.label(key), reason) for key, reason in self._failed.items())
+        return dict(sorted(labelled, key=lambda item: (len(item[0]), item[0])))
+
+    @property
+    def present(self) -> tuple[str, ...]:
+        """The labels of those still taking part: in order of name, if any gave one."""
+        labels = [self.label(key) for key in self.slots]
+        return tuple(
+            sorted(labels, key=lambda label: (len(label), label)) if self._names else labels
+        )
+
+    def learn(self, key: str, reply: Reply) -> None:
+        """Take a site's name from its first reply that has one."""
+        if isinstance(reply.site, str) and key not in self._names:
+            self._names[key] = reply.site
+            self._bearers[reply.site] += 1
+
+    def label(self, key: str) -> str:
+        name = self._names.get(key, key)
+        taken = (
+            name != key and name not in self._names and (name in self.slots or name in self._failed)
+        )
+        return (
+            f"{name} ({key})" if taken or (key in self._names and self._bearers[name] > 1) else name
+        )
+
+    def set_aside(self, key: str, reason: str) -> None:
+        del self.slots[key]
+        self._failed[key] = printable(reason, _LONGEST_REASON)
+
+    def too_few(self, why: str) -> QuorumError:
+        return QuorumError(
+            f"too few valid replies: {len(self.slots)} of {len(self.slots) + len(self._failed)}, "
+            f"and {why}. Left out: {' | '.join(by_reason(self.failed, most=3))}"
+        )

@@ -1,0 +1,81 @@
+"""Casting a site's vote: from its rows to the tests that the rule measures."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flwr_support.data.dataset import Dataset
+from flwr_support.errors import SittingOutError
+from flwr_support.protocol.replies import Reply
+from flwr_support.protocol.requests import VoteRequest
+from flwr_support.stats.bits import pack
+from flwr_support.stats.matrix import Floats, as_target, centred, mean_filled, unit_columns
+from flwr_support.stats.sample import ClassSample, Sample
+from flwr_support.stats.stepwise import independent_columns
+from flwr_support.stats.target import EVENTS_PER_COVARIATE, ROWS_PER_COVARIATE, Target
+
+_TOO_FEW = (
+    f"too few rows or events for the adjustment: each numeric covariate takes "
+    f"{ROWS_PER_COVARIATE} rows, and {EVENTS_PER_COVARIATE} events if the target has events"
+)
+
+
+def vote(request: VoteRequest, data: Dataset, rng: np.random.Generator) -> Reply:
+    target = _target(request, data)
+    if request.classes > 1:
+        targets = [target.with_values(target.values == code) for code in range(request.classes)]
+        samples = [Sample(data.X, one, data.gaps) for one in targets]
+    else:
+        several = request.question.outcome == "classes" and not request.question.summable
+        samples = [(ClassSample if several else Sample)(data.X, target, data.gaps)]
+    measures = np.array([_measure(request, data, sample, rng) for sample in samples])
+    measures[:, request.features.made_from(request.question.adjust)] = np.nan
+    untested = np.isnan(measures).all(axis=0)
+    if untested.all() and (request.given or target.covariates is not None):
+        raise SittingOutError(_TOO_FEW)
+    if untested.all() and target.strata is not None:
+        raise SittingOutError("too few rows for the adjustment: nothing varies within its groups")
+    if request.given_only:
+        measures = measures[:, request.given]
+    tells = request.step == 1 and request.features.names and not request.rule.shows_silence
+    return Reply(
+        request.rule.encode(measures.ravel(), len(data.y), rng),
+        request.tag,
+        untested=pack(untested) if tells and untested.any() else b"",
+        coding=data.coding,
+        approximate=target.covariates is not None,
+    )
+
+
+def _target(request: VoteRequest, data: Dataset) -> Target:
+    if request.columns:
+        values = mean_filled(data.take(np.array(request.columns))[0])
+        residual = centred(data.y) - centred(values) @ np.array(request.coef)
+        return Target(as_target(residual, len(residual)))
+    target = Target(data.y[:, 0], data.y[:, 1] == 1) if data.y.ndim == 2 else Target(data.y)
+    return target if data.covariates is None else target.adjusted_for(data.covariates)
+
+
+def _measure(
+    request: VoteRequest, data: Dataset, sample: Sample, rng: np.random.Generator
+) -> Floats:
+    """The rule's measure of every feature; NaN where the site has no evidence."""
+    measures = np.full(request.features.count, np.nan)
+    if not request.given:
+        measures[data.positions] = request.rule.measure(sample, rng)
+        return measures
+    # Of columns that are functions of each other here, the earlier ones stand for the rest.
+    values, _ = data.take(np.array(request.given))
+    filled = unit_columns(centred(mean_filled(values)))
+    members = independent_columns(filled.T @ filled, len(filled))
+    if not request.given_only:
+        target = sample.target.given(filled[:, members])
+        if target.capacity < 1:
+            return measures
+        measures[data.positions] = request.rule.measure(replace(sample, target=target), rng)
+        measures[list(request.given)] = np.nan
+    for member in members:
+        target = sample.target.given(filled[:, [other for other in members if other != member]])
+        alone = replace(sample, X=values[:, [member]], target=target)
+        measures[request.given[member]] = request.rule.measure(alone, rng)[0]
+    return measures

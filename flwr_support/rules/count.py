@@ -1,0 +1,89 @@
+"""What a vote's payloads add up to."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from flwr_support.stats.dissent import Dissent
+from flwr_support.stats.matrix import Bits, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Some sites' grades on the leading features, for a picture."""
+
+    sites: tuple[str, ...]
+    grades: dict[int, tuple[int | None, ...]]
+    """For a feature, each site's grade; None where it gave no evidence."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Count:
+    """Arrays have an entry per test: a feature, or a feature and a class."""
+
+    votes: Ints
+    strength: Floats | Ints
+    """The figure that a reader holds against ``needed`` or against chance."""
+    merit: Floats | Ints
+    """Orders the tests, the largest first."""
+    passed: Bits
+    lean: Ints
+    """+1 or -1; 0 where the direction is unknown."""
+    p_values: Floats | None = None
+    needed: int | None = None
+    """The strength that selects, if one does so for all features."""
+    evidence: Ints | None = None
+    """How many sites could test it, if they said."""
+    rows: int | None = None
+    """A typical site's rows, if sites said."""
+    dissent: dict[int, Dissent] = field(default_factory=dict)
+    pattern: Pattern | None = None
+    marks: dict[int, dict[int, int]] = field(default_factory=dict)
+    """For a feature, the classes that it tells from the others, each with its direction."""
+
+    @property
+    def ranking(self) -> Ints:
+        """The tests that passed, strongest first, and then the rest."""
+        return np.lexsort((-self.merit, ~self.passed))
+
+    def by_feature(self, classes: int) -> "Count":
+        """Let each feature's strongest class stand for it. Tests are ordered by class."""
+        if classes == 1:
+            return self
+        features = len(self.votes) // classes
+        order = np.lexsort((-self.lean.reshape(classes, -1), -self.merit.reshape(classes, -1)), 0)
+        best = order[0] * features + np.arange(features)
+        marks: dict[int, dict[int, int]] = {}
+        for test in np.flatnonzero(self.passed).tolist():
+            marks.setdefault(test % features, {})[test // features] = int(self.lean[test])
+        picked: dict[str, Any] = {
+            name: value[best] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
+        if self.p_values is not None:
+            least = self.p_values.reshape(classes, -1).min(axis=0)
+            picked["p_values"] = np.minimum(classes * least, 1)
+        picked["passed"] = self.passed.reshape(classes, -1).any(axis=0)
+        leads = dict(zip(best.tolist(), range(features), strict=True))
+        pattern = self.pattern and Pattern(
+            self.pattern.sites,
+            {leads[t]: row for t, row in self.pattern.grades.items() if t in leads},
+        )
+        for feature, test in enumerate(best.tolist()):
+            marks.setdefault(feature, {test // features: int(self.lean[test])})
+        dissent = {test % features: sides for test, sides in self.dissent.items()}
+        return replace(self, **picked, marks=marks, dissent=dissent, pattern=pattern)
+
+    def without(self, features: Ints | list[int]) -> "Count":
+        """With no evidence on these features, whatever was sent."""
+        if not len(features):
+            return self
+        void = np.isin(np.arange(len(self.votes)), features)
+        return replace(
+            self,
+            passed=self.passed & ~void,
+            merit=np.where(void, self.merit.min() - 1, self.merit),
+            lean=np.where(void, 0, self.lean),
+            p_values=None if self.p_values is None else np.where(void, 1.0, self.p_values),
+            dissent={j: sides for j, sides in self.dissent.items() if not void[j]},
+        )

@@ -1,0 +1,163 @@
+"""The graded vote: each site sends one of 15 grades per column, and its rough size.
+
+A payload is one byte, the rounded log2 of the rows, and then two codes a byte, the first in the
+high half. A code is the grade plus 7, or 15 for no evidence.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_support.base.wording import counted
+from flwr_support.errors import ProtocolError
+from flwr_support.rules.count import Count, Pattern
+from flwr_support.rules.rule import Brief, Payload, Rule
+from flwr_support.stats.grade_table import GradeTable, Tested, from_totals
+from flwr_support.stats.grades import (
+    NEAR_LEVEL,
+    SILENT,
+    SMALLEST_LEVEL,
+    TOP,
+    Scale,
+    level_reaching,
+    scale_of,
+)
+from flwr_support.stats.matrix import Bits, Floats, Ints
+from flwr_support.stats.nibbles import codes_at, pack_codes, unpack_codes
+from flwr_support.stats.sample import Sample, permutations_to_reach
+
+_WEIGHTS = np.rint(np.sqrt(2.0 ** np.arange(21))).astype(np.intp)  # by log2 of the rows
+_MANY_SITES = 20
+_SHOWN_FEATURES, _SHOWN_SITES = 100, 120
+
+
+@dataclass(frozen=True, kw_only=True)
+class Graded(Rule):
+    name: ClassVar = "graded"
+    title: ClassVar = "Graded vote"
+    use: ClassVar = "four bits, finds the most"
+    figure: ClassVar = "score"
+    directed: ClassVar = True
+    directs_all: ClassVar = True
+    shows_silence: ClassVar = True
+    largest_addend: ClassVar = 2**20
+
+    @classmethod
+    def plan(cls, brief: Brief) -> Self:
+        # Wide bins cost a little power, and only serve where a few sites may decide.
+        near = brief.liars and brief.sites >= _MANY_SITES
+        level = NEAR_LEVEL if near else min(level_reaching(brief.risk), NEAR_LEVEL)
+        return cls(level=level, liars=brief.liars, risk=brief.risk)
+
+    def invalid_terms(self) -> list[str]:
+        return [] if SMALLEST_LEVEL <= self.level <= 1.01 * NEAR_LEVEL else ["level"]
+
+    def permutations(self) -> int:
+        return permutations_to_reach(self._scale.reach)
+
+    def measure(self, sample: Sample, rng: np.random.Generator) -> Floats:
+        return sample.z_scores(self._scale.reach, rng)
+
+    def encode(self, measures: Floats, rows: int, rng: np.random.Generator) -> bytes:
+        return _payload(
+            rows, np.where(np.isnan(measures), SILENT, self._scale.grade(measures) + TOP)
+        )
+
+    def spell(self, payload: Payload, tests: int) -> dict[str, object]:
+        return {"rows_about": 2 ** payload[0], "votes": _grades(unpack_codes(payload[1:], tests))}
+
+    def unspell(self, spelled: Mapping[str, Any]) -> bytes:
+        codes = [SILENT if grade is None else grade + TOP for grade in spelled["votes"]]
+        return _payload(spelled["rows_about"], np.array(codes))
+
+    def addends(self, payload: Payload, tests: int) -> Ints:
+        codes, weight = unpack_codes(payload[1:], tests), _WEIGHTS[payload[0]]
+        voiced, size = codes != SILENT, np.arange(len(_WEIGHTS)) == payload[0]
+        return np.concatenate(
+            [weight * self._scale.by_code[codes], weight**2 * voiced, voiced, size]
+        )
+
+    def forge(self, favoured: Bits, against: Floats) -> bytes:
+        return _payload(10**9, TOP + TOP * np.where(favoured, 1, np.sign(against)))
+
+    def payload_size(self, tests: int) -> int:
+        return 1 + (tests + 1) // 2
+
+    def addends_size(self, tests: int) -> int:
+        return 3 * tests + len(_WEIGHTS)
+
+    def check(self, payload: Payload, tests: int) -> None:
+        if len(payload) != self.payload_size(tests):
+            raise ProtocolError(
+                f"wrong length: {len(payload)} bytes, where {tests} grades take "
+                f"{self.payload_size(tests)}"
+            )
+        if tests % 2 and payload[-1] & 15:
+            raise ProtocolError(f"wrong values: a grade beyond the {tests} features")
+
+    def count(self, payloads: Mapping[str, Payload], tests: int) -> Count:
+        sites, grades = list(payloads), [payload[1:] for payload in payloads.values()]
+        claimed = np.minimum([payload[0] for payload in payloads.values()], len(_WEIGHTS) - 1)
+        # No liar gains by claiming more rows than an honest site has.
+        sizes = np.minimum(claimed, np.sort(claimed)[max(len(sites) - 1 - self.liars, 0)])
+        table = GradeTable(grades, tests, _WEIGHTS[sizes], self._scale)
+        count = _count(table.test(self.liars, self.risk), sizes, self.risk)
+        count = replace(count, dissent=table.dissent(sites, self.liars, self.risk))
+        shown = np.array(
+            sorted({*count.ranking[:_SHOWN_FEATURES], *list(count.dissent)[:_SHOWN_FEATURES]})
+        )
+        largest = np.argsort(-claimed, kind="stable")[:_SHOWN_SITES]
+        rows = map(_grades, codes_at([grades[site] for site in largest], shown))
+        pattern = dict(zip(shown.tolist(), map(tuple, rows), strict=True))
+        return replace(count, pattern=Pattern(tuple(sites[site] for site in largest), pattern))
+
+    def count_sums(self, sums: Ints, sites: int, tests: int) -> Count:
+        scores, squares, voices, by_size = np.split(sums, [tests, 2 * tests, 3 * tests])
+        if not (
+            min(squares.min(), voices.min(), by_size.min()) >= 0
+            and voices.max() <= by_size.sum() == sites
+            and squares.max() <= by_size @ _WEIGHTS**2
+            and (np.abs(scores) <= self._scale.by_code.max() * np.sqrt(squares * voices) + 1).all()
+        ):
+            raise ProtocolError("the counts are impossible")
+        sizes = np.repeat(np.arange(len(_WEIGHTS)), by_size)
+        tested = from_totals(scores, squares, voices, _WEIGHTS[sizes], self._scale, self.risk)
+        return _count(tested, sizes, self.risk)
+
+    def evidence_needed(self, sites: int) -> int:
+        return self.liars + max(1, math.ceil(math.log(self.risk / 2) / math.log(self.level)))
+
+    def requirement(self, count: Count, sites: int) -> str:
+        return f"the grades of {counted(sites, 'site')}, added by size"
+
+    def chance(self, sites: int) -> float:
+        return 2.0  # exceeded by one unrelated feature in twenty
+
+    @property
+    def _scale(self) -> Scale:
+        return scale_of(self.level)
+
+
+def _count(tested: Tested, sizes: Ints, risk: float) -> Count:
+    return Count(
+        votes=tested.voices,
+        strength=np.maximum(tested.z, 0).round(2),
+        merit=tested.merit,
+        passed=tested.p_values <= risk,
+        lean=tested.lean,
+        p_values=tested.p_values,
+        evidence=tested.voices,
+        rows=2 ** int(np.median(sizes)),
+    )
+
+
+def _payload(rows: int, codes: NDArray[Any]) -> bytes:
+    return bytes([min(round(math.log2(rows)), len(_WEIGHTS) - 1)]) + pack_codes(codes)
+
+
+def _grades(codes: NDArray[np.uint8]) -> list[int | None]:
+    return [None if code == SILENT else code - TOP for code in codes.tolist()]

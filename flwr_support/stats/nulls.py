@@ -1,0 +1,74 @@
+"""Rearranging exchangeable rows, which makes a test exact."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_support.stats.matrix import (
+    Floats,
+    Ints,
+    Matrix,
+    centred,
+    column_range,
+    dense_columns,
+    unit_columns,
+)
+
+
+class Null(ABC):
+    """What the target could as well have been, if a column is unrelated to it."""
+
+    observed: NDArray[Any]
+    """The arrangement at hand."""
+    takes_raw = False
+    """Whether ``statistics`` is linear and takes columns that ``load`` has not prepared."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, count: int) -> NDArray[Any]:
+        """Independent arrangements, one a row."""
+
+    @abstractmethod
+    def load(self, X: Matrix, columns: Ints) -> NDArray[Any]:
+        """Dense columns whose statistics have a spread near 1; zeros where there is no evidence."""
+
+    def statistics(self, batch: NDArray[Any], x: Matrix) -> NDArray[Any]:
+        """One for each arrangement and column."""
+        values: NDArray[Any] = batch.astype(x.dtype, copy=False) @ x
+        return values
+
+
+class Shuffles(Null):
+    """Shuffles of the target's scores, within strata if there are any."""
+
+    def __init__(self, scores: Floats, strata: Ints | None = None) -> None:
+        self._strata = strata
+        self.takes_raw = strata is None
+        scores = unit_columns(centred(scores, strata)) * np.sqrt(len(scores))
+        self.observed = scores.astype(np.float32)
+
+    def draw(self, rng: np.random.Generator, count: int) -> NDArray[Any]:
+        return self.observed.take(orders(rng, count, len(self.observed), self._strata))
+
+    def load(self, X: Matrix, columns: Ints) -> NDArray[Any]:
+        return unit_columns(centred(finite_columns(X, columns), self._strata)).astype(np.float32)
+
+
+def orders(rng: np.random.Generator, count: int, rows: int, strata: Ints | None) -> Ints:
+    """Uniform shuffles of the row numbers that keep each row in its stratum."""
+    shuffles = np.tile(np.arange(rows), (count, 1))
+    rng.permuted(shuffles, axis=1, out=shuffles)
+    if strata is not None:
+        small = strata.astype(np.min_scalar_type(strata.max()))  # sorts in linear time
+        grouping = np.argsort(small[shuffles], axis=1, kind="stable")
+        shuffles[:, np.argsort(small, kind="stable")] = np.take_along_axis(shuffles, grouping, 1)
+    return shuffles
+
+
+def finite_columns(X: Matrix, columns: Ints) -> Floats:
+    """``dense_columns`` that raises on NaN and infinity."""
+    x = dense_columns(X, columns)
+    if not np.abs(x).max() < 1e30:
+        column_range(X)
+    return x

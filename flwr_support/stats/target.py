@@ -1,0 +1,126 @@
+"""A site's target with whatever it is adjusted for, and the null that suits it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from flwr_support.stats.matrix import Bits, Floats, Ints, centred, unit_columns
+from flwr_support.stats.models import CoxRedraws, LogisticRedraws, ResidualShuffles
+from flwr_support.stats.nulls import Null, Shuffles
+from flwr_support.stats.survival import RiskSets
+
+ROWS_PER_COVARIATE = 10
+EVENTS_PER_COVARIATE = 5
+_SPARE_ROWS = 5
+
+
+@dataclass(frozen=True)
+class Target:
+    """What columns are tested against."""
+
+    values: Floats
+    """A quantity, two values, or with ``events`` a time."""
+    events: Bits | None = None
+    strata: Ints | None = None
+    """Groups of rows that agree in every text or two-valued covariate."""
+    covariates: Floats | None = None
+    """The numeric ones, of shape (rows, count)."""
+    rows_each: int = ROWS_PER_COVARIATE
+    """The rows that each numeric covariate takes."""
+
+    def adjusted_for(self, covariates: Floats) -> "Target":
+        """Two-valued columns make strata, and the others a model."""
+        low, high = covariates.min(axis=0), covariates.max(axis=0)
+        is_flag = ((covariates == low) | (covariates == high)).all(axis=0)
+        cells = (covariates == high)[:, is_flag & (high > low)]
+        return replace(
+            self,
+            strata=_numbered(np.unique(cells, axis=0, return_inverse=True)[1])
+            if cells.size
+            else None,
+            covariates=None if is_flag.all() else covariates[:, ~is_flag],
+        )
+
+    def given(self, columns: Floats) -> "Target":
+        """With more covariates, which may take nearly every row: refine promises no error rate."""
+        columns = columns[:, np.ptp(columns, axis=0) > 0]
+        if not columns.size:
+            return self
+        both = columns if self.covariates is None else np.column_stack([self.covariates, columns])
+        return replace(self, covariates=both, rows_each=1)
+
+    def with_values(self, values: Floats | Bits) -> "Target":
+        return replace(self, values=values.astype(np.float64))
+
+    def take(self, rows: Ints) -> "Target":
+        return replace(
+            self,
+            values=self.values[rows],
+            events=None if self.events is None else self.events[rows],
+            strata=None if self.strata is None else _numbered(self.strata[rows]),
+            covariates=None if self.covariates is None else self.covariates[rows],
+        )
+
+    @property
+    def plain(self) -> bool:
+        """Whether all rows are exchangeable."""
+        return self.strata is None and self.covariates is None
+
+    @cached_property
+    def scores(self) -> Floats:
+        """The target as a vector, without regard to numeric covariates."""
+        return self.values if self.events is None else self._risk_sets.log_rank_scores()
+
+    @cached_property
+    def informative(self) -> Ints:
+        """The rows of the strata in which the target varies."""
+        if self.strata is None:
+            return np.arange(len(self.scores) * (self.scores.min() < self.scores.max()))
+        varies = centred(self.scores, self.strata) != 0
+        return np.flatnonzero(np.bincount(self._groups, varies)[self._groups])
+
+    @cached_property
+    def capacity(self) -> float:
+        """How many times over the rows and events suffice for the numeric covariates."""
+        if self.covariates is None:
+            return np.inf
+        rows, count = self.covariates.shape
+        by_rows = (rows - self._groups.max()) / max(self.rows_each * count, count + _SPARE_ROWS)
+        if self.events is None and not self.two_valued:
+            return float(by_rows)
+        cases = np.sum(self.values == self.values[0] if self.events is None else self.events)
+        events = min(cases, rows - cases) if self.events is None else cases
+        return float(min(by_rows, events / (EVENTS_PER_COVARIATE * count)))
+
+    @cached_property
+    def two_valued(self) -> bool:
+        return bool(np.isin(self.values, (self.values.min(), self.values.max())).all())
+
+    def parts(self, count: int) -> list[Ints]:
+        """Rows for ``count`` smaller sites, each with an equal share of every kind of target."""
+        order = np.lexsort((self.scores, self._groups))
+        return [np.sort(order[first::count]) for first in range(count)]
+
+    def null(self) -> Null:
+        if self.covariates is None:
+            return Shuffles(self.scores, self.strata)
+        covariates = unit_columns(centred(self.covariates, self.strata))
+        if self.events is not None:
+            return CoxRedraws(self._risk_sets, covariates, self._groups)
+        model = LogisticRedraws if self.two_valued else ResidualShuffles
+        return model(self.values, covariates, self._groups)
+
+    @cached_property
+    def _groups(self) -> Ints:
+        return np.zeros(len(self.values), dtype=np.intp) if self.strata is None else self.strata
+
+    @cached_property
+    def _risk_sets(self) -> RiskSets:
+        return RiskSets(self.values, np.asarray(self.events), self._groups)
+
+
+def _numbered(labels: Ints) -> Ints:
+    """0, 1, ... in order of appearance, so that the coding of a covariate changes no vote."""
+    _, first, codes = np.unique(labels.ravel(), return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes]
