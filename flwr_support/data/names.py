@@ -73,7 +73,7 @@ class ColumnIndex:
             self.repeated = [name for name in columns if times[name_key(name)] > 1]
 
     @staticmethod
-    @lru_cache(maxsize=1)
+    @lru_cache(maxsize=4)
     def of(header: tuple[str, ...]) -> "ColumnIndex":
         """The index of a header's tidied names. Sites with one header share it."""
         return ColumnIndex(list(map(tidy, header)))

@@ -31,12 +31,15 @@ def from_frames(clients: Mapping[str, tuple[Any, Any]], lookalikes: Collection[i
                     raise DataError("X does not match the other clients' data frames; pass one")
                 X = pd.DataFrame(X, columns=first.columns)
             table, outcome = frame_table(f"client {label}", X, y)
-            read_targets([(outcome, 0)], None)
-            table.parse(table.columns)
+            if outcome.irregular[0]:  # a fault here is this client's alone
+                read_targets([(outcome, 0)], None)
+            table.parse([j for j in table.columns if j not in table.categorical])
+            for j in set(np.flatnonzero(table.irregular).tolist()) - {*table.words, *table.opaque}:
+                table.require_numbers(j)  # it holds infinity
             usable[label] = table, outcome
         except DataError as error:
             unusable[label] = str(error)
-    while usable:
+    while not unusable or any(len(table) for table, _ in usable.values()):
         try:
             return _electorate(usable, unusable, list(clients), lookalikes)
         except CellError as error:  # a word is a stray only in view of the other clients

@@ -69,7 +69,7 @@ def spelling_note(name: str, levels: Sequence[str], counts: Ints, sites: Sequenc
         return ""
     alike = np.flatnonzero(((counts > 0) == (counts[found[0]] > 0)).all(axis=1))
     for site in alike.tolist() + found[1:]:
-        used = listing((levels[k] for k in np.flatnonzero(counts[site])), 3)
+        used = listing((levels[k] for k in np.flatnonzero(counts[site]).tolist()), 3)
         groups.setdefault(used, []).append(sites[site])
     uses = [f"{used} at {listing(where, 3)}" for used, where in groups.items()]
     return (
@@ -81,18 +81,20 @@ def spelling_note(name: str, levels: Sequence[str], counts: Ints, sites: Sequenc
 def _at_odds(counts: Ints) -> list[int]:
     """A site with some level, then the sites that seem to spell that level another way.
 
-    Sites differ in their mix, so it is not enough that they lack the level. Either none of their
-    levels is used beside it anywhere; or it is common, and every site that should have it has
-    either it or, in a good part of its rows, such foreign levels.
+    Sites differ in their mix, so it is not enough that they lack the level. Either no site links
+    their levels to its companions; or it is common, and every site that should have it has either
+    it or, in a good part of its rows, levels that no site uses beside it.
     """
     sizes, used = counts.sum(axis=1), (counts > 0).astype(np.float64)
     varied = used.sum(axis=1) > 1
-    foreign = counts @ (used.T @ used == 0).astype(np.float64)
+    beside = used.T @ used
+    foreign = counts @ (beside == 0).astype(np.float64)
     share = counts.sum(axis=0) / np.maximum(sizes @ used, 1)
     lacking = (np.outer(sizes, share) >= 5) & (counts == 0) & (varied @ used > 0)
     replaced = lacking & (foreign >= np.maximum(5, sizes / 5)[:, None])
     common = (share >= 0.2) & (replaced == lacking).all(axis=0)
-    odd = replaced & varied[:, None] & (common | (foreign == sizes[:, None]))
+    apart = used @ beside @ beside == 0
+    odd = replaced & varied[:, None] & (common | apart)
     if not odd.any():
         return []
     level = np.argmax(odd.any(axis=0) * counts.sum(axis=0))

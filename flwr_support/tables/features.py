@@ -112,6 +112,7 @@ def derive_features(
     """
     union = _Union(holdings)
     names, sites = union.names, union.sites
+    peopled = len({site for h in holdings for site, rows in h.sites.items() if len(rows)})
     used = np.ones(len(names), dtype=bool)
     text, decided, doubts = dict[int, list[str]](), dict[str, list[str]](), list[str]()
     for slot, copies in union.needing_care().items():
@@ -135,20 +136,20 @@ def derive_features(
 
     some, fair, gaps = union.coverage(list(text))
     empty, used = used & (some == 0), used & (some > 0)
-    rare = used & (2 * fair <= len(sites)) & (len(sites) > 1)
+    rare = used & (2 * fair <= peopled) & (peopled > 1)
     total = int(gaps[used].sum())
     left_out = "is left out of its column's test" if total == 1 else _LEFT_OUT
     for what, which in (
         ("Skipped empty columns", empty),
         (f"{counted(total, 'missing cell')} {left_out}", used & (gaps > 0)),
-        ("Columns that some sites lack get no evidence there", used & ~rare & (some < len(sites))),
+        ("Columns that some sites lack get no evidence there", used & ~rare & (some < peopled)),
     ):
         if which.any():
             decided[what] = [names[slot] for slot in np.flatnonzero(which)]
     notes += [f"{what}: {listing(which)}." for what, which in decided.items()]
     notes += _at_most(doubts, "Sites may code {} differently too.")
     notes += _at_most(
-        [_rare_note(names[k], fair[k], some[k], len(sites)) for k in np.flatnonzero(rare)],
+        [_rare_note(names[k], fair[k], some[k], peopled) for k in np.flatnonzero(rare)],
         "Half of the sites or more lack {} too.",
     )
     features: list[str] = []

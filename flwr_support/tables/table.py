@@ -123,9 +123,9 @@ class Table:
         tried = self._options.decimal or self._cells.likely_mark
         values, plain = self._grid.numbers(wanted, tried, self._missing.everywhere)
         spelled = {j: spell(j) for j in np.flatnonzero(wanted & ~plain).tolist()}
-        mark = self._options.decimal or decimal_mark(
-            self._cells, spelled, marked(), tried, self.describe
-        )
+        mark = tried
+        if not self._options.decimal and (spelled or self.from_file):
+            mark = decimal_mark(self._cells, spelled, marked(), tried, self.describe)
         if mark != tried:
             again = self._grid.holding(tried, np.flatnonzero(plain))
             spelled |= {j: spell(j) for j in again.tolist()}

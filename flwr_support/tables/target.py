@@ -54,7 +54,7 @@ def _without_totals(table: Table, j: int) -> Floats:
     """Blank the target of a first or last row that sums the others, whatever its label."""
     target = table.values[:, j].copy()
     known = np.flatnonzero(~np.isnan(target))
-    for row in known[[0, -1]] if len(known) > 5 else []:
+    for row in known[[0, -1]] if len(known) > 5 and len(table.names) > 1 else []:
         if target[row] and np.isclose(2 * target[row], np.nansum(target), rtol=1e-3, atol=0):
             filled = np.flatnonzero(np.abs(table.values[row]) > 0)
             sums = np.array([np.nansum(table.values[:, k]) for k in filled])

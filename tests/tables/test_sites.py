@@ -46,7 +46,7 @@ def test_levels_coded_differently_are_named(run, odd, yes, no, expected):
 
 
 def test_a_different_mix_is_not_a_different_coding():
-    mixes = ["ab", "ab", "ac", "a", "abd"], ["a", "b", "c", "d", "e"]
+    mixes = ["ab", "ab", "acd", "a", "cd"], ["a", "b", "c", "d", "e"]
     frames = [
         frame.assign(ward=np.resize(list(ward), 120), town=town)
         for frame, ward, town in zip(sites(5), *mixes, strict=True)
