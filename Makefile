@@ -15,13 +15,13 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The strategy tests on the oldest Flower that pyproject.toml admits.
+# The strategy, table and command tests with every dependency at its floor in pyproject.toml.
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet -e '.[simulation]' pytest \
-		"flwr==$$(sed -n 's/.*"flwr>=\([0-9.]*\).*/\1/p' pyproject.toml)"
-	$(OLDEST)/bin/pytest tests/flower --ignore tests/flower/test_deployment.py \
-		--ignore tests/flower/test_app.py
+	$(OLDEST)/bin/pip install --quiet -e '.[simulation,readstat]' pytest \
+		$$(sed -nE 's/^( +|readstat = .)"([a-z-]+)>=([0-9.]+).*/\2==\3/p' pyproject.toml)
+	$(OLDEST)/bin/pytest tests/flower tests/tables tests/result tests/test_api.py tests/test_cli.py \
+		--ignore tests/flower/test_deployment.py --ignore tests/flower/test_app.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; run make PYTHON=python3.11")'
