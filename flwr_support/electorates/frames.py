@@ -40,11 +40,13 @@ def from_frames(clients: Mapping[str, tuple[Any, Any]], options: Options) -> Ele
             table, target = frame_table(f"client {label}", X, y, (question or PLAIN).outcome)
             if target.table.irregular.any() and not target.is_text:  # this client's fault alone
                 read_targets([target], question)
-            table.parse(table.columns)
+            table.parse([j for j in table.columns if j not in table.categorical])
+            for j in set(np.flatnonzero(table.irregular).tolist()) - {*table.words, *table.opaque}:
+                table.require_numbers(j)  # it holds infinity
             usable[label] = table, target
         except DataError as error:
             unusable[label] = str(error)
-    while usable:
+    while not unusable or any(len(table) for table, _ in usable.values()):
         try:
             return _electorate(usable, unusable, list(clients), question)
         except CellError as error:  # a word is a stray only in view of the other clients
