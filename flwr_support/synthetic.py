@@ -15,7 +15,7 @@ from flwr_support.stats.matrix import Bits, Floats
 __all__ = ["Federation"]
 
 _LAWS = ("gaussian", "uniform", "rademacher", "mixture")
-_DESIGNS = ("independent", "ar1", "paper")
+_DESIGNS = ("independent", "ar1", "paper", "aligned")
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,14 @@ class Federation(Sequence[tuple[Floats, Floats]]):
         Each client has ``rows * U(1 - row_spread, 1 + row_spread)`` rows.
     laws : tuple of str
         Any of 'gaussian', 'uniform', 'rademacher' and 'mixture' (two bounded bumps).
-    design : {'independent', 'ar1', 'paper'}
+    design : {'independent', 'ar1', 'paper', 'aligned'}
         'ar1' correlates neighbouring features. 'paper' correlates all pairs within the support
-        alike, and support with non-support more weakly.
+        alike, and support with non-support more weakly. 'aligned' is an easier 'paper': every
+        coefficient is +1, so that the correlations add to the signal, and scales are U(0.9, 1.1).
     correlation : float, optional
-        Each client's is this times U(0.8, 1.2). By default 0.8 for 'ar1', and 0.3 / sparsity
-        for 'paper', where more would cancel a coefficient's covariance with the target.
+        Each client's is this times U(0.8, 1.2). By default 0.8 for 'ar1', 0.5 for 'aligned', and
+        0.3 / sparsity for 'paper', where more would cancel a coefficient's covariance with the
+        target.
 
     Examples
     --------
@@ -85,7 +87,7 @@ class Federation(Sequence[tuple[Floats, Floats]]):
             raise SupportError(f"design must be one of {listing(_DESIGNS)}; got {self.design!r}")
         if self.correlation is not None:
             if self.design == "independent":
-                raise SupportError("correlation needs the design 'ar1' or 'paper'")
+                raise SupportError("correlation needs the design 'ar1', 'paper' or 'aligned'")
             if not 0 <= real_number("correlation", self.correlation) < 1 / 1.2:
                 raise SupportError("correlation must lie in [0, 0.83], as clients vary it by 20%")
 
@@ -96,7 +98,7 @@ class Federation(Sequence[tuple[Floats, Floats]]):
         coef = np.zeros(self.features)
         sizes = rng.uniform(0.5, 1, self.sparsity) * rng.choice([-1, 1], self.sparsity)
         coef[rng.choice(self.features, self.sparsity, replace=False)] = sizes
-        return coef
+        return np.abs(np.sign(coef)) if self.design == "aligned" else coef
 
     @cached_property
     def support(self) -> Bits:
@@ -125,7 +127,7 @@ class Federation(Sequence[tuple[Floats, Floats]]):
             columns[1:] *= np.sqrt(1 - profile.correlation**2)
             for j in range(1, self.features):
                 columns[j] += profile.correlation * columns[j - 1]
-        elif self.design == "paper":
+        elif self.design != "independent":
             loading = self._loadings(profile)[:, None]
             columns *= np.sqrt(1 - loading**2)
             columns += loading * _draw(profile.law, rng, (1, profile.rows))
@@ -150,13 +152,15 @@ class Federation(Sequence[tuple[Floats, Floats]]):
 
     def _start(self, client: int) -> tuple[_Profile, np.random.Generator]:
         rng = np.random.default_rng([self.seed, 1, range(self.clients)[client]])
-        usual = {"independent": 0.0, "ar1": 0.8, "paper": 0.3 / max(self.sparsity, 1)}
+        weak = 0.3 / max(self.sparsity, 1)
+        usual = {"independent": 0.0, "ar1": 0.8, "paper": weak, "aligned": 0.5}
+        aligned = self.design == "aligned"
         correlation = usual[self.design] if self.correlation is None else self.correlation
         profile = _Profile(
             rows=max(1, round(self.rows * (1 + self.row_spread * rng.uniform(-1, 1)))),
             law=self.laws[rng.integers(len(self.laws))],
             noise_law=self.laws[rng.integers(len(self.laws))],
-            scale=float(np.exp(rng.uniform(-0.7, 0.7))),
+            scale=rng.uniform(0.9, 1.1) if aligned else float(np.exp(rng.uniform(-0.7, 0.7))),
             noise=rng.uniform(0.5, 1.5),
             correlation=correlation * rng.uniform(0.8, 1.2),
             cross=correlation * rng.uniform(0.05, 0.25),

@@ -7,7 +7,7 @@ from flwr_support.synthetic import Federation
 
 
 @pytest.mark.parametrize("law", ["gaussian", "uniform", "rademacher", "mixture"])
-@pytest.mark.parametrize("design", ["independent", "ar1", "paper"])
+@pytest.mark.parametrize("design", ["independent", "ar1", "paper", "aligned"])
 def test_rows_follow_the_stated_model(law, design):
     federation = Federation(rows=40_000, features=6, sparsity=2, design=design, laws=(law,))
     (X, y), covariance = federation[1], federation.covariance(1)
@@ -22,6 +22,16 @@ def test_the_papers_design_has_two_correlations_that_vary_by_client():
     pairs = [(m[a, b] / m[a, a], m[a, c] / m[a, a]) for m in matrices]
     assert len(np.unique(pairs)) == 6
     assert all(within > across > 0 for within, across in pairs)
+
+
+def test_the_aligned_design_has_unit_coefficients_and_similar_clients():
+    federation = Federation(features=6, sparsity=2, design="aligned")
+    a, b = np.flatnonzero(federation.support)
+    matrices = np.array([federation.covariance(client) for client in range(200)])
+    scales, within = np.sqrt(matrices[:, a, a]), matrices[:, a, b] / matrices[:, a, a]
+    assert sorted(federation.coef) == [0, 0, 0, 0, 1, 1]
+    assert [scales.min(), scales.max()] == pytest.approx([0.9, 1.1], abs=0.01)
+    assert [within.min(), within.max()] == pytest.approx([0.4, 0.6], abs=0.01)
 
 
 def test_clients_differ_in_law_scale_and_size():

@@ -17,7 +17,11 @@ from simulations import plots
 from simulations.scoring import score, summarise
 from simulations.sweep import Bench, Row
 
-_DESIGNS = {"paper": "Correlated predictors", "independent": "Independent predictors"}
+_DESIGNS = {
+    "aligned": "Correlated, coefficients of +1",
+    "paper": "Harder: weakly correlated, random signs",
+    "independent": "Harder: independent, random signs",
+}
 _RUNS = 30
 _ANY_CLIENTS = 15
 
@@ -28,7 +32,8 @@ def oracle_lambda(federation: Federation) -> float:
     The median replaces "every client", since a majority is all that the vote needs. The same
     first clients set it whatever the federation's size.
     """
-    sample = replace(federation, clients=_ANY_CLIENTS)
+    # Features outside the support are all alike, so one stands for them.
+    sample = replace(federation, clients=_ANY_CLIENTS, features=federation.sparsity + 1)
     ends = [_interval(sample, client, 1e-12) for client in range(_ANY_CLIENTS)]
     return float(np.median(ends, axis=0).mean())
 
@@ -85,7 +90,7 @@ def measure_clients(design: str, features: int, sparsity: int, seed: int) -> lis
     counts = (1, 3, 5, 7, 11, 15, 21, 31, 45)  # odd, since a tie selects and makes curves zigzag
     federation = Federation(
         clients=counts[-1],
-        rows=max(30, round(sparsity**2 * math.log(sparsity))),
+        rows=30 if design == "aligned" else max(30, round(sparsity**2 * math.log(sparsity))),
         features=features,
         sparsity=sparsity,
         design=design,
@@ -139,7 +144,7 @@ def measure_robustness(clients: int, features: int, seed: int) -> list[Row]:
 def bounds(bench: Bench) -> None:
     """What the theorems ask of one client of unit scale and noise, with equal coefficients."""
     table = []
-    for design, s in product(_DESIGNS, (3, 10, 50)):
+    for design, s in product(("independent", "paper"), (3, 10, 50)):
         correlated = design == "paper"
         coef = np.append(np.ones(s), 0)
         covariance = np.eye(s + 1) if correlated else np.ones(s + 1)
@@ -171,7 +176,7 @@ def _report(
 ) -> None:
     bench.save(name, table)
     named = table.assign(series=[f"{symbol} = {value}" for value in table[series]])
-    figure, axes = plots.panels(len(_DESIGNS))
+    figure, axes = plots.panels(len(_DESIGNS), width=4.2)
     for panel, (design, title) in zip(axes, _DESIGNS.items(), strict=True):
         plots.recovery_curves(panel, named[named["design"] == design], "C", "series")
         panel.set(title=title, xlabel=label)
