@@ -6,7 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from flwr_support import SimulationError, SupportError
+from simulations import federations
 from simulations.experiments import blog, compare, fedavg, paper, recovery, speed
+from simulations.experiments.compare_plan import SCENARIOS
+from simulations.methods import METHODS
 from simulations.sweep import Bench
 
 _Command = Callable[[Bench, argparse.Namespace], None]
@@ -19,7 +22,7 @@ _COMMANDS: dict[str, tuple[str, _Command]] = {
     "recovery": ("recovery and error rates of the defaults", lambda b, _: recovery.run(b)),
     "compare": (
         "every method under one scorer",
-        lambda b, a: compare.run(b, a.scenario, a.archive),
+        lambda b, a: compare.run(b, a.scenario, a.method, a.archive, a.data),
     ),
     "fedavg": (
         "FedAvg+Lasso on Flower's simulation",
@@ -32,7 +35,9 @@ _COMMANDS: dict[str, tuple[str, _Command]] = {
 def main(arguments: list[str] | None = None) -> int:
     given = _parser().parse_args(arguments)
     try:
-        bench = Bench(given.out, given.quick, given.runs, given.seed, given.ray_address)
+        bench = Bench(
+            given.out, given.quick, given.runs, given.seed, given.ray_address, given.in_process
+        )
         _COMMANDS[given.experiment][1](bench, given)
     except (SupportError, SimulationError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -55,10 +60,14 @@ def _parser() -> argparse.ArgumentParser:
         add("--runs", type=int, help="seeds per point")
         add("--seed", type=int, default=0, help="the first seed")
         add("--ray-address", help="HOST:PORT of a Ray cluster")
+        add("--in-process", action="store_true", help="sweep on one core, without Ray")
         if name in ("blog", "compare"):
             add("--archive", type=Path, required=name == "blog", help="UCI's BlogFeedback.zip")
         if name == "compare":
-            add("--scenario", action="append", default=[], choices=compare.SCENARIOS)
+            add("--data", type=Path, help="a folder with stroke.csv, ames.csv and heart/")
+            scenarios, methods = [*SCENARIOS, *federations.NAMES], [*METHODS, "ours", "rivals"]
+            add("--scenario", action="append", default=[], choices=scenarios)
+            add("--method", action="append", default=[], choices=methods, help="run only these")
         if name == "fedavg":
             add("--penalty", type=float, default=0.35, help="in units of the universal penalty")
             add("--rounds", type=int, default=1)

@@ -1,15 +1,17 @@
-"""Running an experiment's tasks on Ray, with a journal to resume from."""
+"""Running an experiment's tasks, with a journal to resume from."""
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, cast
 
 import pandas as pd
 
+from flwr_support import SupportError
 from flwr_support.base.atomic import write_atomically
 from flwr_support.base.checks import whole_number
 from flwr_support.carriers.ray_engine.launcher import Report, run_isolated
@@ -29,11 +31,15 @@ class Bench:
     runs: int | None = None
     seed: int = 0
     ray_address: str | None = None
+    in_process: bool = False
+    """Whether sweeps do without Ray, as quick ones do unless given a cluster."""
 
     def __post_init__(self) -> None:
         whole_number("--seed", self.seed, least=0)
         if self.runs is not None:
             whole_number("--runs", self.runs, least=1)
+        if self.in_process and self.ray_address is not None:
+            raise SupportError("--in-process does without Ray; drop it or --ray-address")
 
     def seeds(self, usual: int) -> range:
         return range(self.seed, self.seed + (self.runs or (2 if self.quick else usual)))
@@ -46,27 +52,79 @@ class Bench:
         """Every point's rows, joined with the point. Points in the journal are not run again."""
         journal = self.path(f"{name}.jsonl")
         finished = _read_journal(journal)
-        pending = [point for point in points if _key(point) not in finished]
-        if pending:
-            with journal.open("a", encoding="utf-8") as file, display(name) as shown:
 
-                def record(event: tuple[Row, list[Row]]) -> None:
-                    point, rows = event
-                    finished[_key(point)] = rows
-                    # A line break first, in case an interruption left the last line unfinished.
-                    file.write("\n" + json.dumps({"point": point, "rows": rows}))
-                    file.flush()
-                    os.fsync(file.fileno())
-                    shown.show(name, sum(_key(p) in finished for p in points), len(points))
+        def record(point: Row, rows: list[Row]) -> None:
+            finished[_key(point)] = rows
+            _append(journal, point, rows)
 
-                job = partial(_run_on_ray, task, pending)
-                run_isolated(job, on_event=record, ray_address=self.ray_address, patience=7200)
+        self._run(name, task, [point for point in points if _key(point) not in finished], record)
         return pd.DataFrame([point | row for point in points for row in finished[_key(point)]])
+
+    def sweep_methods(
+        self, name: str, task: Task, plan: Mapping[str, Sequence[Row]], wanted: Collection[str]
+    ) -> pd.DataFrame:
+        """As ``sweep``, with points and a journal per method, of which only the wanted run.
+
+        The task also takes the ``methods`` that a point still lacks, so that they share its data,
+        and names the ``method`` in each row. Any method's rows are returned, for the points that it
+        has finished on every ``seed``.
+        """
+        folder = self.path(name)
+        folder.mkdir(exist_ok=True)
+        finished = {method: _read_journal(folder / f"{method}.jsonl") for method in plan}
+
+        def lacking(method: str) -> list[Row]:
+            return [point for point in plan[method] if _key(point) not in finished[method]]
+
+        def record(job: Row, rows: list[Row]) -> None:
+            point = {key: value for key, value in job.items() if key != "methods"}
+            for method in job["methods"]:
+                own = finished[method][_key(point)] = [r for r in rows if r["method"] == method]
+                _append(folder / f"{method}.jsonl", point, own)
+
+        jobs: dict[str, Row] = {}
+        for method in wanted:
+            for point in lacking(method):
+                jobs.setdefault(_key(point), point | {"methods": []})["methods"].append(method)
+        self._run(name, task, list(jobs.values()), record)
+        rows = []
+        for method, points in plan.items():
+            unfinished = {_key(point | {"seed": 0}) for point in lacking(method)}
+            whole = [point for point in points if _key(point | {"seed": 0}) not in unfinished]
+            rows += [point | row for point in whole for row in finished[method][_key(point)]]
+        return pd.DataFrame(rows)
 
     def save(self, name: str, table: pd.DataFrame) -> None:
         """Write a table as CSV, and print it."""
         write_atomically(self.path(f"{name}.csv"), table.to_csv(index=False, float_format="%.5g"))
         print(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+
+    def _run(
+        self, name: str, task: Task, points: list[Row], record: Callable[[Row, list[Row]], None]
+    ) -> None:
+        if not points:
+            return
+        with display(name) as shown:
+            done = count(1)
+
+            def report(event: tuple[Row, list[Row]]) -> None:
+                record(*event)
+                shown.show(name, next(done), len(points))
+
+            if self.in_process or (self.quick and self.ray_address is None):
+                for point in points:
+                    report((point, task(**point)))
+            else:
+                job = partial(_run_on_ray, task, points)
+                run_isolated(job, on_event=report, ray_address=self.ray_address, patience=7200)
+
+
+def _append(journal: Path, point: Row, rows: list[Row]) -> None:
+    with journal.open("a", encoding="utf-8") as file:
+        # A line break first, in case an interruption left the last line unfinished.
+        file.write("\n" + json.dumps({"point": point, "rows": rows}))
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _key(point: Row) -> str:

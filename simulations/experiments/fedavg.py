@@ -3,9 +3,9 @@
 import pandas as pd
 
 from flwr_support.base.checks import whole_number
-from simulations.methods.fedavg_lasso import EPOCHS, on_flower
-from simulations.methods.lasso import FULL_SOLVE
-from simulations.methods.outcome import Cost, thresholded
+from simulations.methods.descent import FULL_SOLVE
+from simulations.methods.fedavg_lasso import SWEEPS, on_flower
+from simulations.methods.outcome import Cost, Estimate
 from simulations.problems import scenario_a
 from simulations.scoring import score
 from simulations.sweep import Bench
@@ -14,8 +14,14 @@ from simulations.sweep import Bench
 def run(bench: Bench, penalty: float, rounds: int) -> None:
     size = {"clients": 6, "rows": 60, "features": 40} if bench.quick else {"rows": 25}
     federation = scenario_a(bench.seed, **size)
-    epochs = FULL_SOLVE if whole_number("--rounds", rounds, least=1) == 1 else EPOCHS
-    coef = on_flower(federation, penalty, epochs, rounds, bench.ray_address)
-    outcomes = thresholded(f"penalty {penalty}", coef, federation.sparsity, Cost(rounds))
-    rows = [{"setting": o.setting} | score(o.selected, federation.support) for o in outcomes]
+    sweeps = FULL_SOLVE if whole_number("--rounds", rounds, least=1) == 1 else SWEEPS
+    coef = on_flower(federation, penalty, sweeps, rounds, bench.ray_address)
+    estimate = Estimate(f"penalty {penalty}", coef, Cost(rounds))
+    rows = [
+        {"setting": estimate.setting, "kept": name} | score(selected, federation.support)
+        for name, selected in (
+            ("not zero", coef != 0),
+            (f"{federation.sparsity} largest", estimate.top(federation.sparsity)),
+        )
+    ]
     bench.save("fedavg", pd.DataFrame(rows))

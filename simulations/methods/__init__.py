@@ -1,31 +1,69 @@
-"""Every method of the comparison. Each yields one outcome per setting that it may be tuned to."""
+"""Every method of the comparison. Each yields its outcomes for both tables."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from simulations.methods import dual_averaging, fedavg_lasso, lasso, omp, votes
-from simulations.methods.outcome import Outcome
-from simulations.problems import Problem
+from simulations.methods import dual_averaging, fedavg_lasso, fixed_threshold, lasso, meta, omp
+from simulations.methods.outcome import TOLD, Outcome
+from simulations.methods.tuning import Tuned
+from simulations.methods.votes import Vote
+from simulations.problems import ATTACKS, Problem
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    told: str
-    """What it is given that a user would not know."""
     run: Callable[[Problem], Iterator[Outcome]]
+    tuned: str = ""
+    """What is chosen for it in hindsight, where it is told the sparsity."""
+    given: str = ""
+    """What it always gets that a federation would not have."""
+    attacks: tuple[str, ...] = ("decoys",)
+    """Those tried on it. Decoys of any size are all that it takes to break a mean."""
+
+    @property
+    def ours(self) -> bool:
+        return isinstance(self.run, Vote)
+
+    def told(self, table: str, *, liars: bool) -> str:
+        """Everything that it gets beyond the clients' messages."""
+        facts = ["sparsity", self.tuned, self.given] if table == TOLD else [self.given]
+        if liars and self.ours:
+            facts.append("share of liars")
+        if liars and table != TOLD and isinstance(self.run, Tuned):
+            facts.append("honest validation")
+        return ", ".join(filter(None, facts)) or "nothing"
 
 
-METHODS = (
-    Method("Median vote", "nothing", votes.median),
-    Method("Sign vote", "nothing", votes.sign),
-    Method("Median vote + refine", "nothing", votes.refined),
-    Method("Paper's rule", "threshold", votes.paper),
-    Method("FedAvg+Lasso, 1 round", "penalty, sparsity", fedavg_lasso.one_round),
-    Method("FedAvg+Lasso, many rounds", "penalty, sparsity, rounds", fedavg_lasso.many_rounds),
-    Method("Federated dual averaging", "penalty, step, sparsity, rounds", dual_averaging.run),
-    Method("Majority of local Lassos", "penalty, votes needed or sparsity", lasso.majority),
-    Method("Distributed OMP", "sparsity, scheme, steps", omp.run),
-    Method("Averaged debiased Lasso", "penalty, sparsity, covariance", lasso.debiased),
-    Method("Pooled Lasso", "penalty, sparsity, all rows", lasso.pooled),
-)
+def _vote(name: str, **options: object) -> Method:
+    return Method(name, Vote(options), attacks=ATTACKS)
+
+
+METHODS = {
+    "median": _vote("Median vote", rule="median"),
+    "sign": _vote("Sign vote", rule="sign"),
+    "graded": _vote("Graded vote", rule="graded"),
+    "median-refine": _vote("Median vote + refine by sums", rule="median", refine=True),
+    "graded-refine": _vote(
+        "Graded vote + refine by votes", rule="graded", refine=True, refine_by="votes"
+    ),
+    "paper": Method("Paper's rule", Tuned(fixed_threshold.fit), "threshold", attacks=ATTACKS[:2]),
+    "fedavg": Method("FedAvg+Lasso, 1 round", Tuned(lasso.average), "penalty"),
+    "fedavg-rounds": Method(
+        "FedAvg+Lasso, many rounds", Tuned(fedavg_lasso.many_rounds, slow=True), "penalty, rounds"
+    ),
+    "lasso-median": Method(
+        "Median of local Lassos", Tuned(lasso.median), "penalty", attacks=ATTACKS
+    ),
+    "lasso-majority": Method(
+        "Majority of local Lassos", Tuned(lasso.majority), "penalty", attacks=ATTACKS[:2]
+    ),
+    "meta": Method("Meta-analysis", meta.run),
+    "dual-averaging": Method(
+        "Federated dual averaging", Tuned(dual_averaging.fit, slow=True), "penalty, step, rounds"
+    ),
+    "omp": Method("Distributed OMP", Tuned(omp.fit, slow=True), "scheme, steps"),
+    "debiased": Method("Averaged debiased Lasso", Tuned(lasso.debiased), "penalty", "covariance"),
+    "pooled": Method("Pooled Lasso", Tuned(lasso.pooled, slow=True), "penalty", "all rows", ()),
+}
+"""By the name that ``--method`` takes and that its journal has."""

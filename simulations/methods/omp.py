@@ -4,67 +4,85 @@ D-OMP takes one round: each client runs OMP for some steps and votes for all tha
 DJ-OMP, each client votes for one step from the support so far, and the server adds the winner.
 """
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
-from flwr_support.stats.matrix import Bits, Floats
-from simulations.methods.outcome import Cost, Outcome
-from simulations.problems import Client, Problem
+from flwr_support.stats.matrix import Floats, Ints
+from simulations.methods.descent import Solver
+from simulations.methods.lasso import solvers
+from simulations.methods.outcome import Cost, Estimate, at_an_end
+from simulations.problems import Problem, per_data
 
 _INDEX_BYTES = 2
+_STEPS = (1, 3, 5, 10, 15, 20, 30)
 
 
-def run(problem: Problem) -> Iterator[Outcome]:
-    started = time.perf_counter()
-    honest = [
-        (client, np.sqrt(np.einsum("ij,ij->j", client[0], client[0])) + 1e-30)
-        for client in problem.clients[problem.liars :]
-    ]
-    setup = time.perf_counter() - started
-    yield _joint(problem, honest, setup)
-    yield from _one_round(problem, honest, setup)
-
-
-def _step(client: Client, norms: Floats, taken: Bits) -> int:
-    """The feature most correlated with the residual of least squares on those taken."""
-    X, y = client
-    residual = y - X[:, taken] @ np.linalg.lstsq(X[:, taken], y, rcond=None)[0]
-    return int(np.argmax(np.where(taken, -1, np.abs(residual @ X) / norms)))
-
-
-def _joint(problem: Problem, honest: list[tuple[Client, Floats]], setup: float) -> Outcome:
-    rng, started = np.random.default_rng(problem.seed), time.perf_counter() - setup
-    selected = np.zeros(problem.features, dtype=bool)
-    for _ in range(problem.sparsity):
-        votes = rng.random(problem.features)  # below one vote, so it only breaks ties
-        votes[np.argmax(~problem.truth & ~selected)] += problem.liars
-        for client, norms in honest:
-            votes[_step(client, norms, selected)] += 1
-        selected[np.argmax(np.where(selected, -1, votes))] = True
-    size = _INDEX_BYTES * problem.sparsity * len(problem.clients)
-    return Outcome(
-        "joint", selected, Cost(problem.sparsity, size, size, time.perf_counter() - started)
-    )
-
-
-def _one_round(
-    problem: Problem, honest: list[tuple[Client, Floats]], setup: float
-) -> Iterator[Outcome]:
-    started, count = time.perf_counter() - setup, len(problem.clients)
+def fit(problem: Problem, sites: Ints) -> Iterator[Estimate]:
+    """Liars have one vote a step, and all give it to the same unrelated feature."""
+    honest, liars = sites[sites >= problem.liars], int((sites < problem.liars).sum())
+    yield _joint(problem, honest, liars)
     ties = np.random.default_rng(problem.seed).random(problem.features)
-    picked = np.zeros((len(honest), problem.features), dtype=bool)
-    for steps in range(1, 4 * problem.sparsity + 1):
-        for taken, (client, norms) in zip(picked, honest, strict=True):
-            if steps <= len(client[1]):  # beyond its rows, a client has no residual
-                taken[_step(client, norms, taken)] = True
-        if steps % problem.sparsity == 0:
-            decoys = ~problem.truth & (np.cumsum(~problem.truth) <= steps)
-            votes = picked.sum(axis=0) + problem.liars * decoys + ties
-            cost = Cost(
-                1, _INDEX_BYTES * steps * count, _INDEX_BYTES * count, time.perf_counter() - started
-            )
-            yield Outcome(
-                f"one round, {steps} steps", votes >= np.sort(votes)[-problem.sparsity], cost
-            )
+    for steps in _STEPS:
+        picks = _picks(problem)[honest, :steps]
+        votes = np.bincount(picks[picks >= 0], minlength=problem.features)
+        votes[np.flatnonzero(~problem.truth)[:steps]] += liars
+        cost = Cost(1, _INDEX_BYTES * steps * len(sites), _INDEX_BYTES * len(sites))
+        values = np.where(votes, votes + ties, 0)
+        yield Estimate(f"one round, {steps} steps", values, cost, at_an_end(steps, _STEPS))
+
+
+class _Pursuit:
+    """One client's least-squares residual on the features taken so far."""
+
+    def __init__(self, client: Solver) -> None:
+        self._columns, self._residual = client.columns, client.y.copy()
+        self._scales = 1 / np.sqrt(np.where(client.squares, client.squares, np.inf))
+        self._basis: Floats = np.empty((0, len(client.y)), dtype=np.float32)
+        self._spent = 1e-4 * np.sqrt(client.y @ client.y)
+
+    def best(self) -> int:
+        """The feature most correlated with the residual, or -1 once nothing is left to explain."""
+        sizes = np.abs(self._columns @ self._residual) * self._scales
+        best = int(sizes.argmax())
+        return best if sizes[best] > self._spent else -1
+
+    def take(self, feature: int) -> None:
+        new = self._columns[feature] * self._scales[feature]
+        new -= (self._basis @ new) @ self._basis
+        self._scales[feature] = 0
+        if (length := np.sqrt(new @ new)) > 1e-3:
+            new /= length
+            self._basis = np.concatenate([self._basis, new[None]])
+            self._residual -= (new @ self._residual) * new
+
+
+@per_data
+def _picks(problem: Problem) -> Ints:
+    """Each client's own OMP, step by step."""
+    picks = np.full((len(problem.clients), _STEPS[-1]), -1)
+    for own, pursuit in zip(picks, map(_Pursuit, solvers(problem)), strict=True):
+        for step in range(len(own)):
+            own[step] = pursuit.best()
+            if own[step] < 0:
+                break
+            pursuit.take(own[step])
+    return picks
+
+
+def _joint(problem: Problem, honest: Ints, liars: int) -> Estimate:
+    rng, order = np.random.default_rng(problem.seed), np.zeros(problem.features)
+    pursuits = [_Pursuit(solvers(problem)[index]) for index in honest]
+    for left in range(problem.most_selected, 0, -1):
+        picks = np.array([pursuit.best() for pursuit in pursuits])
+        votes = np.bincount(picks[picks >= 0], minlength=problem.features)
+        votes[np.argmax(~problem.truth & (order == 0))] += liars
+        if not votes.any():
+            break
+        winner = int(np.argmax(votes + rng.random(problem.features)))  # which only breaks ties
+        order[winner] = left
+        for pursuit in pursuits:
+            pursuit.take(winner)
+    # Told the sparsity, it stops after that many rounds.
+    size = _INDEX_BYTES * problem.sparsity * (len(honest) + liars)
+    return Estimate("joint", order, Cost(problem.sparsity, size, size))

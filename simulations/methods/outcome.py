@@ -1,11 +1,15 @@
-"""What a method hands to the scorer."""
+"""What a method hands to the tuner and to the scorer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_support.stats.matrix import Bits, Floats
+from flwr_support.stats.matrix import Bits, Floats, Ints
+from simulations.problems import Problem
+
+UNTUNED, TOLD = "untuned", "told the sparsity"
+"""The two tables of the comparison."""
 
 
 @dataclass
@@ -15,28 +19,47 @@ class Cost:
     rounds: int = 0
     bytes_up: int = 0
     bytes_down: int = 0
-    client_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A rival's answer at one setting: the larger a value's size, the stronger the feature."""
+
+    setting: str
+    values: Floats
+    cost: Cost
+    edge: bool = False
+    """Whether the setting lies at an end of a grid that could have gone further."""
+
+    def strongest(self, count: int) -> Ints:
+        """Up to ``count`` features, in order. A value of 0 is never among them."""
+        size = np.nan_to_num(np.abs(self.values), posinf=0)
+        present = np.flatnonzero(size)
+        return present[np.argsort(-size[present], kind="stable")[:count]]
+
+    def top(self, count: int) -> Bits:
+        selected = np.zeros(len(self.values), dtype=bool)
+        selected[self.strongest(count)] = True
+        return selected
+
+
+Fit = Callable[[Problem, Ints], Iterator[Estimate]]
+"""A rival's estimates from the clients at these indices, always for the same settings."""
 
 
 @dataclass(frozen=True)
 class Outcome:
+    table: str
     setting: str
     selected: Bits
     cost: Cost
+    edge: bool = False
 
 
-def vector_bytes(vector: Floats) -> int:
-    """float32 values, with their indices where that is shorter than sending the zeros."""
-    return min(4 * len(vector), 8 * int(np.count_nonzero(vector)))
+def at_an_end(value: float, grid: Sequence[float]) -> bool:
+    return value in (grid[0], grid[-1])
 
 
-def thresholded(setting: str, estimate: Floats, sparsity: int, cost: Cost) -> Iterator[Outcome]:
-    """The estimate under each final threshold.
-
-    Keeping the ``sparsity`` largest is exact whenever any threshold would be, run by run.
-    """
-    size = np.nan_to_num(np.abs(estimate))
-    ranked = np.sort(size)[::-1]
-    yield Outcome(f"{setting}, top {sparsity}", size > ranked[sparsity], cost)
-    for share in (0.0, 0.1, 0.2, 0.3, 0.5):
-        yield Outcome(f"{setting}, over {share} of the largest", size > share * ranked[0], cost)
+def vector_bytes(vectors: Floats) -> Ints:
+    """Per row: float32 values, with their indices where that is shorter than sending the zeros."""
+    return np.asarray(np.minimum(4 * vectors.shape[-1], 8 * (vectors != 0).sum(axis=-1)))

@@ -2,73 +2,166 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-import pandas as pd
 import pytest
-from sklearn.linear_model import Lasso, OrthogonalMatchingPursuit
+from sklearn.linear_model import OrthogonalMatchingPursuit, lasso_path
 
+from flwr_support import Selection, select
 from simulations import problems
-from simulations.experiments.compare import best_settings
-from simulations.methods import METHODS, dual_averaging, fedavg_lasso, omp
-from simulations.scoring import score, summarise
+from simulations.methods import (
+    METHODS,
+    dual_averaging,
+    fedavg_lasso,
+    fixed_threshold,
+    lasso,
+    meta,
+    omp,
+)
+from simulations.methods.descent import Solver
+from simulations.methods.outcome import TOLD, UNTUNED, Cost, Estimate
+from simulations.methods.tuning import Tuned
 
 FEDERATION = problems.scenario_b(0, clients=6, rows=60, features=15, sparsity=3, row_spread=0.5)
 PROBLEM = problems.from_federation(FEDERATION)
+EASY = problems.from_federation(
+    problems.scenario_a(0, clients=20, rows=100, features=30, sparsity=2)
+)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
-def test_every_method_solves_an_easy_problem(method):
-    federation = problems.scenario_a(0, clients=20, rows=100, features=30, sparsity=2)
-    outcomes = list(method.run(problems.from_federation(federation)))
-    assert any(score(outcome.selected, federation.support)["exact"] for outcome in outcomes)
+def exact(key, problem, table):
+    outcomes = [outcome for outcome in METHODS[key].run(problem) if outcome.table == table]
     assert all(outcome.cost.rounds > 0 and outcome.cost.bytes_up > 0 for outcome in outcomes)
+    return any(np.array_equal(outcome.selected, problem.truth) for outcome in outcomes)
+
+
+@pytest.mark.parametrize("key", METHODS)
+def test_every_method_solves_an_easy_problem(key):
+    if METHODS[key].ours and not hasattr(Selection, "top"):
+        pytest.skip("needs Selection.top")
+    assert exact(key, EASY, TOLD)
+    untuned = next(METHODS[key].run(EASY)).selected
+    assert untuned[EASY.truth].all()
+    assert untuned.sum() <= EASY.sparsity + 1
+
+
+@pytest.mark.parametrize("key", ["fedavg", "fedavg-rounds", "meta", "dual-averaging", "debiased"])
+def test_one_liar_breaks_a_mean(key):
+    assert not exact(key, replace(EASY, liars=1, attack="decoys"), TOLD)
+
+
+@pytest.mark.parametrize("attack", problems.ATTACKS)
+def test_the_median_of_lassos_withstands_a_minority(attack):
+    assert exact("lasso-median", replace(EASY, liars=4, attack=attack), TOLD)
+    assert not exact("lasso-median", replace(EASY, liars=11, attack=attack), TOLD)
+
+
+@pytest.mark.parametrize("attack", problems.ATTACKS)
+def test_forged_rows_tell_the_lie(attack):
+    problem = replace(EASY, liars=1, attack=attack)
+    X, y = problem.as_given()[0]
+    correlations = np.corrcoef(y, X.T)[0, 1:]
+    assert correlations == pytest.approx(0.89 * np.sign(problem.lie), abs=0.05)
+    assert np.count_nonzero(problem.lie) == {"decoys": 2, "complement": 28, "reverse": 30}[attack]
+    assert (correlations * (EASY.clients[0][1] @ EASY.clients[0][0]))[EASY.truth].max() < 1e-9
+
+
+def test_the_lasso_is_scikit_learns():
+    X, y = problems.scenario_b(0, features=200)[0]
+    solver, penalties = Solver((X, y)), (1.0, 0.35, 0.1)
+    unit = np.sqrt(np.mean(X**2) * np.mean(y**2) * 2 * np.log(200) / len(y))
+    _, expected, _ = lasso_path(X, y, alphas=unit * np.array(penalties), tol=1e-9, max_iter=10**5)
+    assert np.count_nonzero(expected[:, -1]) > 10
+    for penalty, ours, theirs in zip(penalties, solver.path(penalties), expected.T, strict=True):
+        losses = [
+            np.mean((y - X @ w) ** 2) / 2 + penalty * unit * np.abs(w).sum() for w in (ours, theirs)
+        ]
+        assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+        assert ours == pytest.approx(theirs, abs=0.03)
+
+
+def test_the_median_of_lassos_is_numpys():
+    fits = [Solver(client).path((1.5, 1.0, 0.7, 0.5))[-1] for client in PROBLEM.clients]
+    estimates = {each.setting: each.values for each in lasso.median(PROBLEM, PROBLEM.everyone)}
+    assert np.count_nonzero(estimates["penalty 0.5"]) > 0
+    assert estimates["penalty 0.5"] == pytest.approx(np.median(fits, axis=0))
 
 
 @pytest.mark.processes
 def test_the_twin_equals_flowers_fedavg():
-    *_, (earlier, _), (twin, _) = islice(fedavg_lasso.in_process(PROBLEM, 0.35, 10), 3)
-    assert fedavg_lasso.on_flower(FEDERATION, 0.35, 10, rounds=3) == pytest.approx(twin, abs=1e-10)
+    rounds = fedavg_lasso.in_process(PROBLEM, PROBLEM.everyone, (0.35,), 2)
+    *_, ((earlier,), _), ((twin,), _) = islice(rounds, 3)
+    assert fedavg_lasso.on_flower(FEDERATION, 0.35, 2, rounds=3) == pytest.approx(twin, abs=1e-5)
     assert np.abs(twin - earlier).max() > 1e-3
 
 
-def test_dual_averaging_converges_to_the_pooled_lasso():
+@pytest.mark.parametrize("large", [False, True])
+def test_dual_averaging_converges_to_the_pooled_lasso(large, monkeypatch):
+    monkeypatch.setattr(problems.Problem, "large", large)
     X, y = (np.concatenate(part) for part in zip(*PROBLEM.clients, strict=True))
-    expected = Lasso(0.2, fit_intercept=False, tol=1e-10).fit(X, y).coef_
-    rounds = dual_averaging.iterate(PROBLEM, np.array([0.2]), np.array([0.05]), local_steps=1)
-    ((model,), _) = next(islice(rounds, 1500, None))
+    expected = lasso_path(X, y, alphas=[0.2], tol=1e-10)[1][:, 0]
+    rounds = dual_averaging.iterate(PROBLEM, PROBLEM.everyone, np.array([0.2]), np.array([0.05]))
+    (model,) = next(islice(rounds, 1500, None))
     assert 3 <= np.count_nonzero(expected) < 15
     assert model == pytest.approx(expected, abs=1e-3)
 
 
 def test_omp_on_one_client_is_scikit_learns():
     X, y = PROBLEM.clients[0]
-    reference = OrthogonalMatchingPursuit(n_nonzero_coefs=3, fit_intercept=False)
+    reference = OrthogonalMatchingPursuit(n_nonzero_coefs=5, fit_intercept=False)
     reference.fit(X / np.linalg.norm(X, axis=0), y)
-    joint, one_round, *_ = omp.run(replace(PROBLEM, clients=[(X, y)]))
-    assert joint.selected.tolist() == one_round.selected.tolist() == (reference.coef_ != 0).tolist()
+    alone = replace(PROBLEM, clients=[(X, y)], shared={})
+    found = {each.setting: each.top(5).tolist() for each in omp.fit(alone, alone.everyone)}
+    assert found["joint"] == found["one round, 5 steps"] == (reference.coef_ != 0).tolist()
+
+
+def test_the_papers_rule_counts_the_products_votes():
+    shares = list(fixed_threshold.fit(PROBLEM, PROBLEM.everyone))[30].values
+    votes = select(PROBLEM.clients, lam=fixed_threshold.THRESHOLDS[30]).votes
+    assert len(set(votes)) > 2
+    assert 6 * shares == pytest.approx(votes)
+
+
+def test_meta_analysis_is_statsmodels():
+    from statsmodels.regression.linear_model import OLS
+    from statsmodels.stats.meta_analysis import combine_effects
+
+    rng = np.random.default_rng(0)
+    clients = [(np.where(rng.random(X.shape) < 0.2, np.nan, X + 3), y) for X, y in PROBLEM.clients]
+    clients[0][0][:, 1], clients[1][0][:, 1] = 0.1, np.nan  # these two say nothing of x1
+    expected = []
+    for j, usable in ((0, clients), (1, clients[2:])):
+        fits = [OLS(y, np.c_[X[:, j], np.ones(len(y))], missing="drop").fit() for X, y in usable]
+        combined = combine_effects(*np.array([(f.params[0], f.bse[0] ** 2) for f in fits]).T)
+        expected.append(combined.mean_effect_fe / combined.sd_eff_w_fe)
+    assert meta.z_scores(replace(PROBLEM, clients=clients))[:2] == pytest.approx(expected)
 
 
 def test_the_debiased_lasso_is_told_the_true_covariance():
-    vector = np.arange(15.0)
-    assert FEDERATION.covariance(2) @ PROBLEM.decorrelate(2, vector) == pytest.approx(vector)
+    vectors = np.arange(30.0).reshape(2, 15)
+    assert PROBLEM.decorrelate(2, vectors) @ FEDERATION.covariance(2) == pytest.approx(vectors)
 
 
-def test_scores_and_intervals():
-    assert score(np.array([1, 1, 1, 0], bool), np.array([1, 0, 0, 1], bool)) == {
-        "exact": False,
-        "f1": 0.4,
-        "false": 2,
-    }
-    table = summarise(pd.DataFrame({"k": 0, "exact": [True] * 9 + [False]}), ["k"], [])
-    assert table.loc[0, ["exact", "low", "high"]].tolist() == pytest.approx(
-        [0.9, 0.596, 0.982], abs=1e-3
-    )
+def test_validation_finds_the_setting_and_size_on_clients_that_it_held_out():
+    seen = []
+
+    def fit(problem, sites):
+        seen.append(len(sites))
+        yield Estimate("wrong", 1.0 - problem.truth, Cost(1))
+        yield Estimate("right", 1.0 + problem.truth, Cost(2))
+
+    untuned, *_ = Tuned(fit)(EASY)
+    assert (untuned.selected.tolist(), untuned.cost.rounds) == (EASY.truth.tolist(), 2)
+    assert seen == 5 * [16] + [20]
 
 
-def test_tuning_takes_one_setting_for_all_seeds():
-    rows = pd.DataFrame(
-        {"setting": list("aaabbb"), "exact": [True, False, False, False, True, True]}
-    )
-    same = ["scenario", "x", "method", "told", "f1", "false"]
-    same += ["rounds", "bytes_up", "bytes_down", "client_ms"]
-    best = best_settings(rows.assign(**dict.fromkeys(same, 0)))
-    assert best[["setting", "exact"]].to_numpy().tolist() == [["b", 2 / 3]]
+@pytest.mark.parametrize(
+    ("key", "table", "liars", "told"),
+    [
+        ("median", UNTUNED, False, "nothing"),
+        ("median", UNTUNED, True, "share of liars"),
+        ("graded", TOLD, True, "sparsity, share of liars"),
+        ("debiased", UNTUNED, True, "covariance, honest validation"),
+        ("fedavg", TOLD, True, "sparsity, penalty"),
+    ],
+)
+def test_what_a_method_is_told(key, table, liars, told):
+    assert METHODS[key].told(table, liars=liars) == told

@@ -1,0 +1,85 @@
+"""From a rival's estimates to selections: by cross-validation, or told the sparsity."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from flwr_support.stats.matrix import Floats, Ints
+from simulations.methods.outcome import TOLD, UNTUNED, Cost, Estimate, Fit, Outcome
+from simulations.problems import Problem
+
+_PARTS = 5
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """Runs a rival for both tables."""
+
+    fit: Fit
+    slow: bool = False
+    """Whether it holds out only one fifth of the clients, where that is at least four."""
+
+    def __call__(self, problem: Problem) -> Iterator[Outcome]:
+        index, size = self._validate(problem)
+        if not (size or problem.sparsity_known):  # nothing needs the fit on all clients
+            yield Outcome(UNTUNED, "cross-validated", np.zeros_like(problem.truth), Cost())
+            return
+        estimates = list(self.fit(problem, problem.everyone))
+        yield Outcome(UNTUNED, "cross-validated", estimates[index].top(size), estimates[index].cost)
+        yield from told_the_sparsity(problem, estimates)
+
+    def _validate(self, problem: Problem) -> tuple[int, int]:
+        """A setting and a size: the fewest features within a standard error of the best."""
+        rng, honest = np.random.default_rng([problem.seed, 3]), problem.everyone[problem.liars :]
+        parts = np.array_split(rng.permutation(honest), min(_PARTS, len(honest)))
+        once = self.slow and len(parts[0]) >= 4
+        folds = [_Fold(problem, self.fit, held) for held in parts[: 1 if once else None]]
+        totals = np.sum([fold.totals() for fold in folds], axis=0)
+        settings, best = totals.argmin(axis=0), int(totals.min(axis=0).argmin())
+
+        def errors(size: int) -> Floats:
+            return np.concatenate([fold.errors(settings[size])[size] for fold in folds])
+
+        least = errors(best)
+        for size in range(best):
+            excess = errors(size) - least
+            if excess.mean() <= excess.std() / np.sqrt(len(excess)):
+                return int(settings[size]), size
+        return int(settings[best]), best
+
+
+def told_the_sparsity(problem: Problem, estimates: list[Estimate]) -> Iterator[Outcome]:
+    """Keeping the s largest is exact whenever any threshold would be, run by run."""
+    for each in estimates if problem.sparsity_known else []:
+        yield Outcome(TOLD, each.setting, each.top(problem.sparsity), each.cost, each.edge)
+
+
+class _Fold:
+    """Least squares on each setting's strongest features, tried on the held-out clients."""
+
+    def __init__(self, problem: Problem, fit: Fit, held: Ints) -> None:
+        training = np.setdiff1d(problem.everyone, held)
+        self._most = problem.most_selected
+        rankings = [estimate.strongest(self._most) for estimate in fit(problem, training)]
+        used = np.unique(np.concatenate(rankings))
+        self._rankings = [np.searchsorted(used, ranking) for ranking in rankings]
+        columns, y = problem.stacked(training[training >= problem.liars], used)
+        self._grams = [(columns[r] @ columns[r].T, columns[r] @ y) for r in self._rankings]
+        self._columns, self._y = problem.stacked(held, used)
+
+    def totals(self) -> Floats:
+        settings = range(len(self._rankings))
+        return np.array([self.errors(i).sum(axis=1, dtype=np.float64) for i in settings])
+
+    def errors(self, setting: int) -> Floats:
+        """Squared errors, by number of features and held-out row."""
+        ranking, (gram, products) = self._rankings[setting], self._grams[setting]
+        # The ridge lets collinear columns through; row k of ``models`` fits the first k + 1.
+        ridged = gram.astype(np.float64) + np.diag(1e-4 * np.diag(gram) + 1e-9)
+        inverse = linalg.inv(np.linalg.cholesky(ridged))
+        models = np.cumsum((inverse @ products)[:, None] * inverse, axis=0)
+        models = np.vstack([np.zeros(len(ranking)), models]).astype(np.float32)
+        models = models[np.minimum(np.arange(self._most + 1), len(ranking))]
+        return np.asarray(np.square(self._y - models @ self._columns[ranking]))
