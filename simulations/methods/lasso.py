@@ -20,7 +20,7 @@ def solvers(problem: Problem) -> list[Solver]:
 
 
 def _penalties(problem: Problem) -> tuple[float, ...]:
-    return _PENALTIES[:8] if problem.large else _PENALTIES
+    return _PENALTIES[:9] if problem.large else _PENALTIES
 
 
 @per_data

@@ -40,7 +40,7 @@ class Tuned:
         settings, best = totals.argmin(axis=0), int(totals.min(axis=0).argmin())
 
         def errors(size: int) -> Floats:
-            return np.concatenate([fold.errors(settings[size])[size] for fold in folds])
+            return np.concatenate([fold.errors(settings[size], size) for fold in folds])
 
         least = errors(best)
         for size in range(best):
@@ -66,20 +66,29 @@ class _Fold:
         used = np.unique(np.concatenate(rankings))
         self._rankings = [np.searchsorted(used, ranking) for ranking in rankings]
         columns, y = problem.stacked(training[training >= problem.liars], used)
-        self._grams = [(columns[r] @ columns[r].T, columns[r] @ y) for r in self._rankings]
+        gram, products = (columns @ columns.T).astype(np.float64), columns @ y
+        self._models = [_nested(gram[np.ix_(r, r)], products[r]) for r in self._rankings]
         self._columns, self._y = problem.stacked(held, used)
 
     def totals(self) -> Floats:
-        settings = range(len(self._rankings))
-        return np.array([self.errors(i).sum(axis=1, dtype=np.float64) for i in settings])
+        """Summed squared errors less the target's own, by setting and number of features."""
+        gram, products = self._columns @ self._columns.T, self._columns @ self._y
+        totals = []
+        for r, models in zip(self._rankings, self._models, strict=True):
+            own = ((models @ gram[np.ix_(r, r)] - 2 * products[r]) * models).sum(axis=1)
+            totals.append(own[np.minimum(np.arange(self._most + 1), len(r))])
+        return np.array(totals)
 
-    def errors(self, setting: int) -> Floats:
-        """Squared errors, by number of features and held-out row."""
-        ranking, (gram, products) = self._rankings[setting], self._grams[setting]
-        # The ridge lets collinear columns through; row k of ``models`` fits the first k + 1.
-        ridged = gram.astype(np.float64) + np.diag(1e-4 * np.diag(gram) + 1e-9)
-        inverse = linalg.inv(np.linalg.cholesky(ridged))
-        models = np.cumsum((inverse @ products)[:, None] * inverse, axis=0)
-        models = np.vstack([np.zeros(len(ranking)), models]).astype(np.float32)
-        models = models[np.minimum(np.arange(self._most + 1), len(ranking))]
-        return np.asarray(np.square(self._y - models @ self._columns[ranking]))
+    def errors(self, setting: int, size: int) -> Floats:
+        """Each held-out row's squared error."""
+        kept = self._rankings[setting][:size]
+        coef = self._models[setting][len(kept), : len(kept)].astype(np.float32)
+        return np.square(self._y - coef @ self._columns[kept], dtype=np.float64)
+
+
+def _nested(gram: Floats, products: Floats) -> Floats:
+    """Row k is least squares on the first k columns, with a ridge to let collinear ones through."""
+    factor = np.linalg.cholesky(gram + np.diag(1e-4 * np.diag(gram) + 1e-9))
+    inverse = linalg.lapack.dtrtri(factor, lower=True)[0] if len(factor) else factor
+    steps = (inverse @ products)[:, None] * inverse
+    return np.vstack([np.zeros(len(gram)), np.cumsum(steps, axis=0)])
