@@ -11,6 +11,7 @@ from simulations.methods.outcome import TOLD, UNTUNED, Cost, Estimate, Fit, Outc
 from simulations.problems import Problem
 
 _PARTS = 5
+_MARGIN = 2  # paired standard errors; with one, the best of many candidates often keeps noise
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Tuned:
         yield from told_the_sparsity(problem, estimates)
 
     def _validate(self, problem: Problem) -> tuple[int, int]:
-        """A setting and a size: the fewest features within a standard error of the best."""
+        """A setting and a size: the fewest features that predict about as well as the best."""
         rng, honest = np.random.default_rng([problem.seed, 3]), problem.everyone[problem.liars :]
         parts = np.array_split(rng.permutation(honest), min(_PARTS, len(honest)))
         once = self.slow and len(parts[0]) >= 4
@@ -45,7 +46,7 @@ class Tuned:
         least = errors(best)
         for size in range(best):
             excess = errors(size) - least
-            if excess.mean() <= excess.std() / np.sqrt(len(excess)):
+            if excess.mean() <= _MARGIN * excess.std() / np.sqrt(len(excess)):
                 return int(settings[size]), size
         return int(settings[best]), best
 

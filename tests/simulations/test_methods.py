@@ -38,9 +38,7 @@ def test_every_method_solves_an_easy_problem(key):
     if METHODS[key].ours and not hasattr(Selection, "top"):
         pytest.skip("needs Selection.top")
     assert exact(key, EASY, TOLD)
-    untuned = next(METHODS[key].run(EASY)).selected
-    assert untuned[EASY.truth].all()
-    assert untuned.sum() <= EASY.sparsity + 1
+    assert exact(key, EASY, UNTUNED)
 
 
 @pytest.mark.parametrize("key", ["fedavg", "fedavg-rounds", "meta", "dual-averaging", "debiased"])
