@@ -7,7 +7,7 @@ from pathlib import Path
 
 from flwr_support import SimulationError, SupportError
 from simulations import federations
-from simulations.experiments import blog, compare, fedavg, paper, recovery, speed
+from simulations.experiments import adjustment, blog, compare, fedavg, paper, recovery, speed
 from simulations.experiments.compare_plan import SCENARIOS
 from simulations.methods import METHODS
 from simulations.sweep import Bench
@@ -20,6 +20,7 @@ _COMMANDS: dict[str, tuple[str, _Command]] = {
     "paper-bounds": ("the sizes that the theorems ask for", lambda b, _: paper.bounds(b)),
     "blog": ("BlogFeedback", lambda b, given: blog.run(b, given.archive)),
     "recovery": ("recovery and error rates of the defaults", lambda b, _: recovery.run(b)),
+    "adjustment": ("adjusted votes on real columns", lambda b, a: adjustment.run(b, a.data)),
     "compare": (
         "every method under one scorer",
         lambda b, a: compare.run(b, a.scenario, a.method, a.archive, a.data),
@@ -63,8 +64,14 @@ def _parser() -> argparse.ArgumentParser:
         add("--in-process", action="store_true", help="sweep on one core, without Ray")
         if name in ("blog", "compare"):
             add("--archive", type=Path, required=name == "blog", help="UCI's BlogFeedback.zip")
+        if name in ("adjustment", "compare"):
+            add(
+                "--data",
+                type=Path,
+                required=name == "adjustment",
+                help="a folder with the real tables",
+            )
         if name == "compare":
-            add("--data", type=Path, help="a folder with stroke.csv, ames.csv and heart/")
             scenarios, methods = [*SCENARIOS, *federations.NAMES], [*METHODS, "ours", "rivals"]
             add("--scenario", action="append", default=[], choices=scenarios)
             add("--method", action="append", default=[], choices=methods, help="run only these")

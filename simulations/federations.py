@@ -127,6 +127,28 @@ def _loans() -> RealFederation:
     return from_table(table, "state", "interest_rate", ["emp_title", "grade", "sub_grade"])
 
 
+def _timed(
+    table: pd.DataFrame, site: str, time: str, event: str, drop: Sequence[str]
+) -> RealFederation:
+    """With the columns time and event as the target."""
+    times, events = (
+        from_table(table, site, a, [b, *drop]) for a, b in ((time, event), (event, time))
+    )
+    pairs = zip(times.sites, events.sites, strict=True)
+    return replace(times, sites=[(X, np.column_stack([t, e])) for (X, t), (_, e) in pairs])
+
+
+def _flchain() -> RealFederation:
+    # The cause of death follows from the target.
+    return _timed(_shipped("survival", "flchain"), "sample.yr", "futime", "death", ["chapter"])
+
+
+def _colon() -> RealFederation:
+    table = _shipped("survival", "colon").query("etype == 2")
+    table = table.assign(site=table["id"] % 4)
+    return _timed(table, "site", "time", "status", ["id", "study", "etype"])
+
+
 IN_FOLDER: dict[str, Callable[[Path], RealFederation]] = {
     "stroke": _stroke,
     "heart": _heart,
@@ -138,13 +160,15 @@ SHIPPED: dict[str, Callable[[], RealFederation]] = {
     "pharmacy": _pharmacy,
     "loans": _loans,
 }
+TIMED: dict[str, Callable[[], RealFederation]] = {"flchain": _flchain, "colon": _colon}
+"""Survival tables, which only the adjusted vote is tried on."""
 NAMES = (*IN_FOLDER, *SHIPPED)
 
 
 @cache
 def load(name: str, folder: Path | None = None) -> RealFederation:
-    if name in SHIPPED:
-        return SHIPPED[name]()
+    if name not in IN_FOLDER:
+        return (SHIPPED | TIMED)[name]()
     if folder is None:
         raise SupportError(f"{name} needs --data, a folder with stroke.csv, ames.csv and heart/")
     return IN_FOLDER[name](folder)

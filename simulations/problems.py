@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, wraps
+from functools import cached_property, lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -149,14 +149,21 @@ def from_federation(federation: Federation) -> Problem:
 
 def scenario_c(seed: int, theta: float, features: int = 10_000, rows: int = 2000) -> Problem:
     """20 Gaussian clients and five weak coefficients, from Amiraz, Krauthgamer and Nadler."""
-    rng = np.random.default_rng(seed)
-    support = rng.choice(features, 5, replace=False)
+    support, draws = _draw_c(seed, features, rows)
     coef = (np.linspace(theta, 3 * theta, 5) * [1, -1, 1, -1, 1]).astype(np.float32)
-    clients: list[Client] = []
-    for _ in range(20):
-        X = rng.standard_normal((features, rows), dtype=np.float32).T
-        clients.append((X, X[:, support] @ coef + rng.standard_normal(rows, dtype=np.float32)))
+    clients = [(X, X[:, support] @ coef + noise) for X, noise in draws]
     return Problem(clients, np.isin(np.arange(features), support), seed, lambda _, vector: vector)
+
+
+@lru_cache(maxsize=1)
+def _draw_c(seed: int, features: int, rows: int) -> tuple[Ints, list[Client]]:
+    """The support, and each client's features and noise, which are the same for every theta."""
+    rng = np.random.default_rng(seed)
+    support, normal = (
+        rng.choice(features, 5, replace=False),
+        partial(rng.standard_normal, dtype=np.float32),
+    )
+    return support, [(normal((features, rows)).T, normal(rows)) for _ in range(20)]
 
 
 def poisoned(federation: Federation, share: float) -> Problem:

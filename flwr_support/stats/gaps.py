@@ -13,6 +13,7 @@ from scipy import sparse
 from flwr_support.stats.matrix import Floats, Ints, Matrix, column_range
 from flwr_support.stats.nulls import Null, Shuffles, orders
 
+_BLOCK_CELLS = 2**17
 _GAP_CELLS = 2**16  # gaps times arrangements that are corrected at once, within the cache
 
 
@@ -22,26 +23,38 @@ def scattered(X: Matrix, rng: np.random.Generator) -> Matrix:
     The values that make room move to where the gaps were. An unrelated column is then in uniformly
     random order, like a complete one. The price is the evidence in the cells that moved.
     """
-    by_columns = X.flags.f_contiguous
-    with np.errstate(invalid="ignore"):  # an infinite cell is reported when the copy is tested
-        result = np.subtract(X, np.fmin.reduce(X), order="F" if by_columns else "C")
-    cells, (rows, width) = result.ravel("K"), X.shape
-    gaps, stride = np.flatnonzero(np.isnan(cells)), 1 if by_columns else width
-    row, column = np.divmod(gaps, rows)[::-1] if by_columns else np.divmod(gaps, width)
-    top, onward = gaps - row * stride, rng.permutation(rows)
-    new_gaps = top + onward[row] * stride
-    # A gap that no other moves onto takes the first value along the shuffle's cycle.
-    takers = np.flatnonzero(~np.isnan(cells[top + np.argsort(onward)[row] * stride]))
-    at, taken = row[takers], np.zeros(len(gaps), dtype=cells.dtype)
-    while len(takers):
-        at = onward[at]
-        taken[takers] = found = cells[top[takers] + at * stride]
-        takers, at = takers[np.isnan(found)], at[np.isnan(found)]
-    cells[gaps] = taken
-    cells[new_gaps] = 0
-    observed = np.maximum(rows - np.bincount(column, minlength=width), 1)
-    cells[new_gaps] = (np.ones(rows, dtype=cells.dtype) @ result / observed)[column]
+    onward, step = rng.permutation(len(X)), max(256, _BLOCK_CELLS // len(X))
+    back, result = np.argsort(onward), np.empty_like(X, dtype=np.float32)
+    for block in (slice(left, left + step) for left in range(0, X.shape[1], step)):
+        x = _from_0_to_1(X[:, block])
+        cells, width = x.ravel(), x.shape[1]
+        gaps = np.flatnonzero(np.isnan(cells))
+        row = gaps // width
+        column = gaps - row * width
+        # A gap that no other moves onto takes the first value along the shuffle's cycle.
+        new_gaps = onward.take(row) * width + column
+        taken = cells.take(new_gaps)
+        taken[np.isnan(cells.take(back.take(row) * width + column))] = 0
+        takers = np.flatnonzero(np.isnan(taken))
+        at = onward[row[takers]]
+        while len(takers):
+            at = onward[at]
+            taken[takers] = found = x[at, column[takers]]
+            takers, at = takers[np.isnan(found)], at[np.isnan(found)]
+        cells[gaps] = taken
+        cells[new_gaps] = 0
+        means = np.ones(len(x), np.float32) @ x / (len(x) - np.bincount(column, minlength=width))
+        cells[new_gaps] = means.astype(np.float32).take(column)
+        result[:, block] = x
     return result
+
+
+def _from_0_to_1(values: NDArray[Any]) -> NDArray[np.float32]:
+    """Each column moved and scaled, in float32 and row by row; a constant one is exactly 0."""
+    low, high = column_range(values, gaps=True)
+    shifted = values - low.astype(values.dtype)
+    shifted *= (1 / np.where(high > low, high - low, 1)).astype(values.dtype)
+    return shifted.astype(np.float32, order="C", copy=False)
 
 
 class GappedShuffles(Null):
@@ -59,11 +72,7 @@ class GappedShuffles(Null):
         return orders(rng, count, len(self.observed), None)
 
     def load(self, X: Matrix, columns: Ints) -> NDArray[Any]:
-        values = X.T[columns]
-        low, high = column_range(values.T, gaps=True)
-        values -= low[:, None]
-        x = np.empty(values.shape, dtype=np.float32)
-        np.divide(values, np.where(high > low, high - low, 1)[:, None], out=x, casting="same_kind")
+        x = np.ascontiguousarray(_from_0_to_1(X[:, columns]).T)
         seen, filled = (x >= 0).astype(np.float32), np.fmax(x, 0)
         ones, away = np.ones_like(self._scores), self._scores != np.median(self._scores)
         means = filled @ ones / (counts := seen @ ones)

@@ -97,7 +97,7 @@ def centred(values: Floats, strata: Ints | None = None) -> Floats:
 
     Shifting by a first row keeps huge offsets out of the sum, and makes a constant exactly 0.
     """
-    if strata is None:
+    if strata is None or not strata.any():
         shifted: Floats = values - values[0]
         shifted -= shifted.mean(axis=0)
         return shifted

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from flwr_support.stats.matrix import Floats, Ints, Matrix, centred, unit_columns
+from flwr_support.stats.matrix import Bits, Floats, Ints, Matrix, centred, unit_columns
 from flwr_support.stats.nulls import Null, finite_columns, orders
 from flwr_support.stats.survival import RiskSets
 
 _COLLINEAR = 1e-7  # share of a column's length that the covariates must leave unexplained
-_MOST_STEPS = 30
+_MOST_STEPS, _REFITTING_STEPS = 30, 4
 
 
 class Design:
@@ -26,10 +26,6 @@ class Design:
         terms = np.column_stack([covariates, np.equal.outer(strata, np.arange(strata.max() + 1))])
         vectors, sizes, _ = np.linalg.svd(terms * self._root[:, None], full_matrices=False)
         self.basis = vectors[:, sizes > _COLLINEAR * sizes[0]]
-
-    def fitted(self, values: Floats) -> Floats:
-        """Of one vector."""
-        return np.asarray(self.basis @ (self.basis.T @ (values * self._root)) / self._root)
 
     def residuals(self, columns: Floats) -> Floats:
         """Of unit weighted length; zeros for a column that the covariates explain."""
@@ -67,9 +63,10 @@ class ResidualShuffles(_Adjusted):
 
 
 class LogisticRedraws(_Adjusted):
-    """A two-valued target, drawn again from its logistic fit.
+    """A two-valued target, drawn again from its logistic fit; its scores are the residuals.
 
-    Firth's correction keeps the fit finite and takes the leading bias out of the residuals.
+    Each draw is fitted anew, so that its residuals have the small bias that the observed ones
+    have. Firth's correction keeps every fit finite.
     """
 
     def __init__(self, values: Floats, covariates: Floats, strata: Ints) -> None:
@@ -79,17 +76,28 @@ class LogisticRedraws(_Adjusted):
             self._chance = np.clip(special.expit(odds), 1e-6, 1 - 1e-6)
             variance = self._chance * (1 - self._chance)
             self._design = Design(covariates, strata, variance)
-            leverage = (self._design.basis**2).sum(axis=1)
-            self.observed = case - self._chance + leverage * (0.5 - self._chance)
-            step = self._design.fitted(self.observed / variance)
-            if variance @ step**2 < 1e-4:
+            self._leverage = (self._design.basis**2).sum(axis=1)
+            self._solver = self._design.basis / np.sqrt(variance)[:, None]
+            step = self._step(case, self._chance)
+            if (size := variance @ step**2) < 1e-4:
                 break
-            odds += step / max(
-                1, np.sqrt(variance @ step**2 / variance.sum()), np.abs(step).max() / 8
-            )
+            odds += step / max(1, np.sqrt(size / variance.sum()), np.abs(step).max() / 8)
+        self.observed = self._residuals(case[None])[0]
 
     def draw(self, rng: np.random.Generator, count: int) -> NDArray[Any]:
-        return np.asarray((rng.random((count, len(self._chance))) < self._chance) - self._chance)
+        return self._residuals(rng.random((count, len(self._chance))) < self._chance)
+
+    def _step(self, cases: Bits, chances: Floats) -> Floats:
+        """Towards the fit, on the scale of log odds."""
+        score = cases - chances + self._leverage * (0.5 - chances)
+        return np.asarray(score @ self._solver @ self._solver.T)
+
+    def _residuals(self, cases: Bits) -> Floats:
+        odds, chances = special.logit(self._chance), self._chance
+        for _ in range(_REFITTING_STEPS):
+            odds = odds + self._step(cases, chances)
+            chances = 0.5 + 0.5 * np.tanh(0.5 * odds)
+        return np.asarray(cases - chances)
 
 
 class CoxRedraws(_Adjusted):

@@ -30,7 +30,7 @@ _NUDGE = 2.0**-12  # in units of the statistic's spread
 _BATCH_CELLS = 2**21
 _KEPT_CELLS = 2**24  # arrangements that are kept for the next block of columns
 _LOADED_CELLS, _NARROWED_CELLS, _CACHED_CELLS = 2**18, 2**22, 2**16
-_IN_A_PRODUCT, _IN_A_BLOCK = 2**14, 2**11  # columns
+_IN_A_BLOCK, _SHORT = 2048, 512  # columns, and rows
 _SOUND = 1e-30, 1e30  # the spreads that float32 can work with
 
 _Singles = NDArray[np.float32]
@@ -60,9 +60,10 @@ def _rank_raw(X: Matrix, null: Null, ranking: "_Ranking") -> Ints:
     width, is_sparse = X.shape[1], sparse.issparse(X)
     offsets = np.abs(dense_columns(X, np.arange(width), 1)[0] if is_sparse else X[0])
     spreads, going = np.empty(width, dtype=np.float32), np.empty(width, dtype=bool)
+    step = _IN_A_BLOCK * (1 if X.shape[0] <= _SHORT else 8)  # tall products are quicker when wide
     with np.errstate(all="ignore"):
-        for start in range(0, width, _IN_A_PRODUCT):
-            products = null.statistics(ranking.first, X[:, start : start + _IN_A_PRODUCT])
+        for start in range(0, width, step):
+            products = null.statistics(ranking.first, X[:, start : start + step])
             for at in range(0, products.shape[1], _IN_A_BLOCK):
                 values = products[:, at : at + _IN_A_BLOCK].astype(np.float32, order="C")
                 block = slice(start + at, start + at + values.shape[1])

@@ -28,7 +28,7 @@ NEAR = 2.8
 _MOST_SHUFFLES = 512
 _SCREEN = 127
 _MOST_SHIFTS = 2**30  # arrangements times columns
-_MOST_IN_PARTS = 2**16
+_MOST_IN_PARTS = 2**12
 _ROWS_IN_A_PART = 8
 _WIDE, _MOVED_SHARE = 64, 0.1  # with more columns that have so few gaps, the gaps are scattered
 
@@ -61,7 +61,7 @@ class Sample:
         if total <= _MOST_SHUFFLES:
             return self._places(down_to(level, total - 1), rng)
         # The screen can only take evidence away, and is lenient enough to take almost none.
-        lenient = 3 * level + 4 / _SCREEN
+        lenient = 2 * level + 4 / _SCREEN
         p = self._places(down_to(lenient / 2, _SCREEN), rng)
         left = np.flatnonzero(p <= lenient)
         if self.target.plain and total * self.X.shape[1] <= _MOST_SHIFTS:
@@ -76,8 +76,8 @@ class Sample:
     def z_scores(self, reach: float, rng: np.random.Generator) -> Floats:
         """Positive for a positive relation, and able to tell sizes apart up to ``reach``."""
         z = _normal_scores(self._places(two_sided(_MOST_SHUFFLES - 1), rng))
-        # A tiny site has too few arrangements for more of them to tell anything new.
-        if reach > NEAR and len(self.target.values) >= _ROWS_IN_A_PART:
+        # In a site that is too small to split, more arrangements would tell little that is new.
+        if reach > NEAR and self._room >= (1 if self.target.covariates is None else 2):
             left = np.flatnonzero(np.abs(z) > NEAR)
             sign = np.sign(z[left])
             z[left] = sign * np.maximum(NEAR, sign * self._in_parts(left, reach, rng))
@@ -99,8 +99,7 @@ class Sample:
         """
         total, voices = np.zeros((2, len(columns)))
         if len(columns):
-            room = min(len(self.target.values) / _ROWS_IN_A_PART, self.target.capacity / 2)
-            count = max(1, min(math.ceil((reach / 3) ** 2), int(room)))
+            count = max(1, min(math.ceil((reach / 3) ** 2), int(self._room)))
             tail = max(special.ndtr(-reach / math.sqrt(count)), 2 / _MOST_IN_PARTS)
             schedule = two_sided(max(2 ** math.ceil(math.log2(2 / tail)), _MOST_SHUFFLES) - 1)
             for rows in self.target.parts(count):
@@ -134,6 +133,11 @@ class Sample:
             part = self.take(np.flatnonzero(~np.isnan(self.X[:, columns[0]])), np.array(columns))
             result[columns] = _complete_places(part.X, part.target, schedule, rng)
         return result
+
+    @property
+    def _room(self) -> float:
+        """The parts that the rows suffice for."""
+        return min(len(self.target.values) / _ROWS_IN_A_PART, self.target.capacity / 2)
 
     @cached_property
     def _gaps(self) -> Ints:

@@ -34,7 +34,7 @@ def by_shifts(
     seed, ranks = int(rng.integers(2**63)), np.zeros(len(columns))
     budget = level * shuffles * rows
     for block in in_blocks(np.arange(len(columns)), max(1, 2**22 // rows)):
-        x = unit_columns(centred(dense_columns(X, columns[block])))[order].T
+        x = unit_columns(centred(dense_columns(X, columns[block])[order])).T.copy()
         observed, spectra = np.abs(x @ y), fft.rfft(x).conj()
         active, drawn, stream = np.arange(len(block)), 0, np.random.default_rng(seed)
         while drawn < shuffles and len(active):

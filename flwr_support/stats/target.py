@@ -95,7 +95,7 @@ class Target:
 
     @cached_property
     def two_valued(self) -> bool:
-        return bool(np.isin(self.values, (self.values.min(), self.values.max())).all())
+        return bool(((self.values == self.values.min()) | (self.values == self.values.max())).all())
 
     def parts(self, count: int) -> list[Ints]:
         """Rows for ``count`` smaller sites, each with an equal share of every kind of target."""

@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from flwr_support import Selection, select
 from flwr_support.carriers.engines import run as hold_vote
@@ -38,9 +40,9 @@ def synthetic(
     return hold_vote(electorate, Options(seed=seed, **options)), federation.support
 
 
-def skewed_null(seed: int, **options: Any) -> tuple[Selection, Bits]:
+def skewed_null(seed: int, sites: int = 40, **options: Any) -> tuple[Selection, Bits]:
     """A skewed target unrelated to sparse, skewed features: exact means selecting nothing."""
-    rng, shape = np.random.default_rng(seed), (40, 30, 50)
+    rng, shape = np.random.default_rng(seed), (sites, 30, 50)
     X = rng.lognormal(0, 2, shape) * (rng.random(shape) < np.geomspace(0.02, 0.9, shape[2]))
     clients = list(zip(X, rng.lognormal(0, 2, shape[:2]), strict=True))
     return select(clients, max_faulty=0, seed=seed, **options), np.zeros(shape[2], dtype=bool)
@@ -59,41 +61,90 @@ def refine_off_model(seed: int, *, skewed: bool) -> tuple[Selection, Bits]:
     return select(clients, refine=True, seed=seed), np.arange(shape[2]) == 0
 
 
-def weak_signals(seed: int) -> tuple[Selection, Bits]:
-    problem = scenario_c(seed, 0.055)
-    return select(problem.clients, seed=seed), problem.truth
+def weak_signals(theta: float, seed: int, top: int = 0, **options: Any) -> tuple[Selection, Bits]:
+    problem = scenario_c(seed, theta)
+    result = select(problem.clients, seed=seed, **options)
+    return result.top(top) if top else result, problem.truth
+
+
+def with_gaps(seed: int, effect: float = 0.0, **options: Any) -> tuple[Selection, Bits]:
+    """Twenty columns, each measured on its own random 90% of the cases and 20% of the others.
+
+    The first drives the target by ``effect``, and the rest are noise.
+    """
+    rng, shape = np.random.default_rng(seed), (20, 150, 20)
+    X = rng.normal(size=shape)
+    cases = rng.random(shape[:2]) < special.expit(effect * X[..., 0] - 2)
+    X[rng.random(shape) > np.where(cases, 0.9, 0.2)[..., None]] = np.nan
+    truth = (np.arange(shape[2]) == 0) & (effect != 0)
+    clients = [(pd.DataFrame(x), y) for x, y in zip(X, cases, strict=True)]
+    return select(clients, seed=seed, **options), truth
 
 
 _ROWS_100, _SMALL_NULL = {"rows": 100}, {"clients": 40, "rows": 20, "features": 50, "sparsity": 0}
+_FEW_LARGE = {"clients": 5, "rows": 500, "sparsity": 10}
+_GRADED: dict[str, Any] = {"rule": "graded"}
+_TRUSTING = _GRADED | {"max_faulty": 0}
+_BY_VOTES = _GRADED | {"correlated": True, "refine": True, "refine_by": "votes"}
+
+
+def _lying(share: float, attack: str = "complement") -> dict[str, Any]:
+    return {"faults": {"attackers": share, "attack": attack}, "max_faulty": share}
+
+
 CASES = {
-    "A, median, 200 x 25": Case(200, partial(synthetic, {"rows": 25})),
-    "A, sign, 200 x 8": Case(200, partial(synthetic, {"rows": 8}, rule="sign"), quick=True),
+    "A, median, 200 x 25": Case(100, partial(synthetic, {"rows": 25})),
+    "A, sign, 200 x 8": Case(100, partial(synthetic, {"rows": 8}, rule="sign"), quick=True),
     "A, median, 14 x 100, s = 3": Case(
         200, partial(synthetic, {"clients": 14, "rows": 100, "sparsity": 3}), quick=True
     ),
     "A, median, 3 x 1,000": Case(200, partial(synthetic, {"clients": 3, "rows": 1000})),
     "A, median, 2 x 1,000": Case(200, partial(synthetic, {"clients": 2, "rows": 1000})),
-    "A, 200 x 100, 30% send the complement": Case(
-        100, partial(synthetic, _ROWS_100, faults={"attackers": 0.3}, max_faulty=0.3)
+    "A, median, 200 x 100, 30% lie": Case(50, partial(synthetic, _ROWS_100, **_lying(0.3))),
+    "A, graded, 200 x 5": Case(100, partial(synthetic, {"rows": 5}, **_GRADED)),
+    "A, graded, 200 x 5, trusting": Case(100, partial(synthetic, {"rows": 5}, **_TRUSTING)),
+    "A, graded, 200 x 100, 20% lie": Case(
+        50, partial(synthetic, _ROWS_100, **_GRADED, **_lying(0.2))
     ),
-    "B, refine": Case(200, partial(synthetic, {}, correlated=True, refine=True)),
+    "B, refine": Case(50, partial(synthetic, {}, correlated=True, refine=True)),
     "B, refine, 5 x 500, s = 10": Case(
-        200,
-        partial(
-            synthetic, {"clients": 5, "rows": 500, "sparsity": 10}, correlated=True, refine=True
-        ),
+        60, partial(synthetic, _FEW_LARGE, correlated=True, refine=True)
     ),
-    "Refine, skewed noise and features": Case(500, partial(refine_off_model, skewed=True)),
-    "Refine, noise grows with site scale": Case(500, partial(refine_off_model, skewed=False)),
-    "C, median, θ = 0.055": Case(40, weak_signals),
-    "Null, skewed and sparse, median": Case(3000, skewed_null, quick=True),
-    "Null, skewed and sparse, sign": Case(3000, partial(skewed_null, rule="sign")),
+    "B, refine by votes": Case(40, partial(synthetic, {}, **_BY_VOTES)),
+    "B, refine by votes, 60 rows, 10% lie": Case(
+        20, partial(synthetic, {"rows": 60}, **_BY_VOTES, **_lying(0.1))
+    ),
+    "B, refine by votes, 5 x 500, s = 10": Case(20, partial(synthetic, _FEW_LARGE, **_BY_VOTES)),
+    "Refine, skewed noise and features": Case(300, partial(refine_off_model, skewed=True)),
+    "Refine, noise grows with site scale": Case(300, partial(refine_off_model, skewed=False)),
+    "Gaps, one effect, median": Case(60, partial(with_gaps, effect=1.0)),
+    "Gaps, one effect, refine": Case(60, partial(with_gaps, effect=1.0, refine=True)),
+    "Gaps, null, median": Case(200, with_gaps),
+    "Gaps, null, sign": Case(200, partial(with_gaps, rule="sign")),
+    "Gaps, null, graded": Case(200, partial(with_gaps, **_TRUSTING)),
+    "Null, skewed and sparse, median": Case(1000, skewed_null, quick=True),
+    "Null, skewed and sparse, sign": Case(1000, partial(skewed_null, rule="sign")),
+    "Null, skewed and sparse, graded": Case(1000, partial(skewed_null, **_GRADED)),
+    "Null, skewed and sparse, graded, 1 site": Case(2000, partial(skewed_null, sites=1, **_GRADED)),
+    "Null, skewed and sparse, graded, 2 sites": Case(
+        2000, partial(skewed_null, sites=2, **_GRADED)
+    ),
+    "Null, skewed and sparse, graded, 500 sites": Case(
+        60, partial(skewed_null, sites=500, **_GRADED)
+    ),
     "Null, 30% send all ones, median": Case(
-        3000,
-        partial(
-            synthetic, _SMALL_NULL, faults={"attackers": 0.3, "attack": "ones"}, max_faulty=0.3
-        ),
+        1000, partial(synthetic, _SMALL_NULL, **_lying(0.3, "ones"))
     ),
+    "Null, 20% send top grades, graded": Case(
+        1000, partial(synthetic, _SMALL_NULL, **_GRADED, **_lying(0.2, "ones"))
+    ),
+}
+WEAK = {
+    "C, median, θ = 0.055": partial(weak_signals, 0.055),
+    "C, graded, θ = 0.035": partial(weak_signals, 0.035, **_GRADED),
+    "C, graded, θ = 0.035, trusting": partial(weak_signals, 0.035, **_TRUSTING),
+    "C, graded, θ = 0.03, top 5": partial(weak_signals, 0.03, top=5, **_GRADED),
+    "C, graded, θ = 0.03, top 5, trusting": partial(weak_signals, 0.03, top=5, **_TRUSTING),
 }
 _SEEDS_PER_TASK = 20
 
@@ -106,9 +157,14 @@ def run(bench: Bench) -> None:
         for seeds in [bench.seeds(case.runs)]
         for first in seeds[::_SEEDS_PER_TASK]
     ]
-    table = summarise(bench.sweep("recovery", measure, points), ["case"], ["false", "rounds"])
+    rows = [bench.sweep("recovery", measure, points)]
+    if not bench.quick:
+        rows.append(
+            bench.sweep("recovery-weak", measure_weak, [{"seed": s} for s in bench.seeds(40)])
+        )
+    table = summarise(pd.concat(rows), ["case"], ["false", "rounds", "bytes"])
     bench.save("recovery", table)
-    figure, (axes,) = plots.panels(1, width=7.5, height=4)
+    figure, (axes,) = plots.panels(1, width=8.5, height=9)
     errors = np.abs(table[["low", "high"]].to_numpy().T - table["exact"].to_numpy())
     axes.errorbar(table["exact"], table["case"], xerr=errors, fmt="o", capsize=3)
     axes.set(xlabel="exact recovery, with 95% interval")
@@ -118,5 +174,14 @@ def run(bench: Bench) -> None:
 
 
 def measure(case: str, first: int, stop: int) -> list[Row]:
-    trials = map(CASES[case].trial, range(first, stop))
-    return [score(result.support, truth) | {"rounds": result.rounds} for result, truth in trials]
+    return [_row(*CASES[case].trial(seed)) for seed in range(first, stop)]
+
+
+def measure_weak(seed: int) -> list[Row]:
+    """Scenario C takes longer to draw than to vote on, so its cases go together."""
+    return [{"case": name} | _row(*trial(seed)) for name, trial in WEAK.items()]
+
+
+def _row(result: Selection, truth: Bits) -> Row:
+    cost = {"rounds": result.rounds, "bytes": result.bytes_sent / len(result.answered)}
+    return score(result.support, truth) | cost

@@ -1,0 +1,166 @@
+"""Adjusted votes on real columns: their false selections, and their power beside pooled fits."""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from flwr_support import QuorumError, select
+from flwr_support.stats.matrix import Bits, Floats
+from simulations import blogfeedback, federations
+from simulations.sweep import Bench, Row
+
+ALPHA = 0.05
+_SIZES = {30: 400, 40: 300, 150: 80, 1200: 10}  # rows: sites
+_STROKE_COVARIATES = ["AGE", "RSBP", "RDELAY", "SEX is M"]
+_BLOG_COVARIATES = [47, 48, 50, 56]  # comments in all and in the last day, and the post's age
+_SEEDS_PER_TASK = 10
+
+_Target = Callable[[Floats, np.random.Generator], Floats]
+
+
+def _skewed(z: Floats, rng: np.random.Generator) -> Floats:
+    return np.asarray(z.sum(axis=1) + rng.lognormal(0, 1, len(z)))
+
+
+def _growing(z: Floats, rng: np.random.Generator) -> Floats:
+    return np.asarray(z.sum(axis=1) + (0.5 + np.abs(z[:, 0])) * rng.normal(size=len(z)))
+
+
+def _both(z: Floats, rng: np.random.Generator) -> Floats:
+    noise = rng.lognormal(0, 1, len(z)) - np.exp(0.5)
+    return np.asarray(z.sum(axis=1) + (0.5 + np.abs(z[:, 0])) * noise)
+
+
+def _logistic(z: Floats, rng: np.random.Generator) -> Floats:
+    return np.asarray(rng.random(len(z)) < special.expit(0.7 * z.sum(axis=1) - 1), dtype=float)
+
+
+def _survival(z: Floats, rng: np.random.Generator) -> Floats:
+    death = rng.exponential(np.exp(-0.4 * z.sum(axis=1)))
+    end = rng.uniform(0, 3, len(z))
+    return np.column_stack([np.minimum(death, end), death <= end])
+
+
+TARGETS: dict[str, _Target] = {
+    "skewed noise": _skewed,
+    "noise grows with a covariate": _growing,
+    "both": _both,
+    "logistic": _logistic,
+    "survival": _survival,
+}
+
+
+def run(bench: Bench, data: Path) -> None:
+    seeds, folder = bench.seeds(40), str(data.resolve())
+    sizes = [150] if bench.quick else list(_SIZES)
+    points = [
+        {"folder": folder, "design": design, "target": target, "rows": rows, "seeds": list(some)}
+        for design, target, rows in product(("BlogFeedback", "stroke"), TARGETS, sizes)
+        for some in (
+            seeds[at : at + _SEEDS_PER_TASK] for at in range(0, len(seeds), _SEEDS_PER_TASK)
+        )
+    ]
+    nulls = bench.sweep("adjusted-nulls", measure_nulls, points)
+    groups = nulls.groupby(["design", "target", "rows"], sort=False)
+    table = groups.agg(runs=("false", "size"), false=("false", "sum"), voted=("voted", "mean"))
+    bench.save("adjusted-nulls", table.reset_index())
+    points = [{"folder": folder, "table": name, "seeds": list(seeds[:5])} for name in POOLED]
+    power = bench.sweep("adjusted-power", measure_power, points)
+    bench.save(
+        "adjusted-power",
+        power.groupby("table", sort=False)[["sites", "voted", "pooled", "found", "others"]]
+        .mean()
+        .reset_index(),
+    )
+
+
+def measure_nulls(folder: str, design: str, target: str, rows: int, seeds: list[int]) -> list[Row]:
+    X, covariates = _design(folder, design)
+    return [null_trial(X, covariates, target, _SIZES[rows], rows, seed) for seed in seeds]
+
+
+def null_trial(
+    X: Floats, covariates: list[int], target: str, sites: int, rows: int, seed: int
+) -> Row:
+    """The graded vote, trusting every site, where only the covariates drive the target."""
+    rng = np.random.default_rng(seed)
+    y = TARGETS[target](blogfeedback.z_scores(X[:, covariates]), rng)
+    parts = rng.permutation(len(X))[: sites * rows].reshape(sites, rows)
+    try:
+        result = select(
+            [(X[part], y[part]) for part in parts],
+            rule="graded",
+            max_faulty=0,
+            alpha=ALPHA,
+            adjust=[f"x{j}" for j in covariates],
+            outcome="survival" if y.ndim == 2 else "quantity",
+            seed=seed,
+        )
+    except QuorumError:
+        return {"false": False, "voted": 0.0}
+    return {"false": bool(result.selected), "voted": len(result.answered) / sites}
+
+
+@cache
+def _design(folder: str, name: str) -> tuple[Floats, list[int]]:
+    if name == "BlogFeedback":
+        archive = blogfeedback.check_archive(Path(folder, "BlogFeedback.zip"))
+        return blogfeedback.load(archive).X, _BLOG_COVARIATES
+    stroke = federations.load("stroke", Path(folder))
+    X = np.vstack([X for X, _ in stroke.sites])
+    complete = np.flatnonzero(~np.isnan(X).any(axis=0))
+    names = [stroke.names[j] for j in complete]
+    return X[:, complete], [names.index(name) for name in _STROKE_COVARIATES]
+
+
+POOLED = {
+    "stroke": ["AGE", "SEX is M"],
+    "heart": ["age", "sex"],
+    "flchain": ["age", "sex is M"],
+    "colon": ["age", "sex"],
+}
+
+
+def measure_power(folder: str, table: str, seeds: list[int]) -> list[Row]:
+    federation, adjust = federations.load(table, Path(folder)), POOLED[table]
+    pooled = pooled_discoveries(federation, adjust)
+    outcome = "survival" if federation.sites[0][1].ndim == 2 else "quantity"
+    rows = []
+    for seed in seeds:
+        options: dict[str, Any] = {"adjust": adjust, "outcome": outcome, "seed": seed}
+        result = select(federation.frames(), rule="graded", max_faulty=0, **options)
+        chosen = np.isin(federation.names, result.selected)
+        counts = {"pooled": pooled, "found": chosen & pooled, "others": chosen & ~pooled}
+        sites = {"sites": len(federation.sites), "voted": len(result.answered)}
+        rows.append(sites | {name: int(which.sum()) for name, which in counts.items()})
+    return rows
+
+
+def pooled_discoveries(federation: federations.RealFederation, adjust: list[str]) -> Bits:
+    """What statsmodels finds at 0.01 / d: logistic with site intercepts, or Cox by site."""
+    import statsmodels.api as sm
+
+    X, y = (np.concatenate(part) for part in zip(*federation.sites, strict=True))
+    site = np.repeat(np.arange(len(federation.sites)), [len(y) for _, y in federation.sites])
+    covariates = [federation.names.index(name) for name in adjust]
+    p_values = np.ones(X.shape[1])
+    for j in sorted(set(range(X.shape[1])) - set(covariates)):
+        terms = X[:, [j, *covariates]]
+        rows = ~np.isnan(terms).any(axis=1)
+        if y.ndim == 2:
+            fit = sm.PHReg(y[rows, 0], terms[rows], status=y[rows, 1], strata=site[rows]).fit()
+        else:
+            # A site with one outcome has an infinite intercept, and says nothing about a slope.
+            rows &= (
+                pd.Series(np.where(rows, y, np.nan)).groupby(site).transform("std") > 0
+            ).to_numpy()
+            intercepts = np.equal.outer(site[rows], np.unique(site[rows]))
+            fit = sm.Logit(y[rows], np.column_stack([terms[rows], intercepts])).fit(disp=False)
+        p_values[j] = fit.pvalues[0]
+    return p_values <= 0.01 / (X.shape[1] - len(covariates))
