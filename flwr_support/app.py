@@ -4,7 +4,7 @@ With a ``target`` in the run config, nodes read their tables. Without one, simul
 synthetic rows.
 """
 
-import os
+import sys
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from logging import INFO
@@ -17,13 +17,15 @@ from flwr.common import log
 from flwr.serverapp import Grid, ServerApp
 
 from flwr_support.base.atomic import check_writable
-from flwr_support.base.checks import name_list, seconds, whole_number
+from flwr_support.base.checks import seconds
 from flwr_support.carriers.flower import wire
 from flwr_support.carriers.flower.attendance import settled_count
-from flwr_support.carriers.flower.config import vote_options
+from flwr_support.carriers.flower.config import own_folder
 from flwr_support.carriers.flower.node import answer_with, partition_id
+from flwr_support.carriers.study import Study
 from flwr_support.errors import DataError, SupportError
 from flwr_support.protocol.policy import SitePolicy
+from flwr_support.result.selection import FORMATS
 from flwr_support.serverapp import SupportVote
 from flwr_support.synthetic import Federation
 
@@ -38,35 +40,43 @@ client_app = ClientApp()
 
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
-    config: Mapping[str, Any] = context.run_config
+    try:
+        _run(grid, context.run_config, context.run_id)
+    except SupportError as error:
+        # Only an exception marks the run as failed, and Flower would log its whole traceback.
+        sys.tracebacklimit = 0
+        raise error from None
+
+
+def _run(grid: Grid, config: Mapping[str, Any], run_id: int) -> None:
     synthetic = config["target"] == ""
-    features = _features(config, synthetic=synthetic)
-    output = _output_path(str(config["output"]), context.run_id)
-    nodes = name_list("nodes", config["nodes"])
-    patience = seconds("connect-timeout", config["connect-timeout"])
-    clients = whole_number("num-clients", config["num-clients"], least=0) or len(nodes)
-    options = asdict(vote_options(config))
+    if synthetic and config["features"]:
+        raise SupportError("the run config lists features but no target; add -c 'target=\"...\"'")
+    study = Study.from_config(config, _federation(config, 1).features if synthetic else None)
+    outputs = _output_paths(str(config["output"]), run_id)
+    patience, features = seconds("connect-timeout", config["connect-timeout"]), study.plan.features
     strategy = SupportVote(
-        features,
-        clients or settled_count(grid.get_node_ids, patience, _CALM_SECONDS),
+        features.names or features.count,
+        study.sites or settled_count(grid.get_node_ids, patience, _CALM_SECONDS),
         connect_timeout=patience,
         reply_timeout=config["reply-timeout"],
-        quorum=config["quorum"] or None,
-        nodes=nodes or None,
-        secure=config["secure"],
+        quorum=study.quorum,
+        nodes=study.names or None,
+        secure=study.secure,
         num_shares=config["num-shares"],
-        **options,
+        **asdict(study.plan.options),
     )
     try:
         strategy.start(grid)
     finally:  # when refine fails, the first vote is still worth keeping
         if (selection := strategy.selection) is not None:
-            if synthetic:
-                selection = replace(selection, true_support=_federation(config, 1).support_names)
+            truth = _federation(config, 1).support_names if synthetic else None
+            selection = replace(selection, true_support=truth, target=study.target or None)
             for line in str(selection).splitlines():
                 log(INFO, "%s", line)
-            selection.save(output)
-            log(INFO, "Saved the result to %s", output)
+            for path in outputs:
+                selection.save(path)
+                log(INFO, "Saved the result to %s", path)
 
 
 @client_app.query(wire.ACTION)
@@ -93,23 +103,16 @@ def _federation(config: Mapping[str, Any], clients: int) -> Federation:
     )
 
 
-def _features(config: Mapping[str, Any], *, synthetic: bool) -> int | list[str]:
-    names = name_list("features", config["features"])
-    if synthetic and names:
-        raise SupportError("the run config lists features but no target; add -c 'target=\"...\"'")
-    if synthetic:
-        return _federation(config, 1).features
-    if not names:
-        raise SupportError("the run config lists no features; add -c 'features=\"a,b,c=level\"'")
-    return names
+def _output_paths(given: str, run_id: int) -> list[Path]:
+    """The file asked for and, if that will not load again, the JSON as well.
 
-
-def _output_path(given: str, run_id: int) -> Path:
-    """Relative paths go under Flower's home: the server's working directory is anybody's guess."""
-    home = Path(os.environ.get("FLWR_HOME") or Path.home() / ".flwr") / "support-vote"
-    path = Path(given or f"{run_id}.json").expanduser()
-    if not path.is_absolute():
-        path = home / path
-        path.parent.mkdir(parents=True, exist_ok=True)
-    check_writable(path)
-    return path
+    Relative paths go under Flower's home: the server's working directory is anybody's guess.
+    """
+    paths = [Path(given or f"{run_id}.json").expanduser()]
+    if paths[0].suffix.lower() in FORMATS.keys() - {".json"}:
+        paths.append(Path(f"{run_id}.json"))
+    for path in paths:
+        if not path.is_absolute():
+            (own_folder() / path).parent.mkdir(parents=True, exist_ok=True)
+        check_writable(own_folder() / path)
+    return [own_folder() / path for path in paths]

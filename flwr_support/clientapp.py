@@ -1,15 +1,23 @@
 """Adding the vote to a ``ClientApp``."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
 from flwr_support.carriers.flower import wire
-from flwr_support.carriers.flower.node import Handler, LoadData, answer_with
+from flwr_support.carriers.flower.client import refusal
+from flwr_support.carriers.flower.config import node_policy
+from flwr_support.carriers.flower.node import Handler, LoadData, NodeSource, answer_with
+from flwr_support.data.features import Features
+from flwr_support.errors import DataError
 from flwr_support.protocol.policy import SitePolicy
+from flwr_support.result.selection import RECORD_KEY, Selection
+from flwr_support.stats.matrix import Floats, mean_filled
 
-__all__ = ["add_support_vote", "support_vote_mod"]
+__all__ = ["add_support_vote", "support_vote_mod", "training_data"]
 
 
 def add_support_vote(
@@ -21,8 +29,9 @@ def add_support_vote(
     ----------
     app : ClientApp
     load_data : callable, optional
-        Takes the node's ``Context`` and returns ``(X, y)``, as for ``SupportClient``. By default
-        the node reads the table at its ``data-path``, with the run config's ``target``.
+        Takes the node's ``Context`` and returns ``(X, y)``, as for ``SupportClient``, or a whole
+        table that holds the run config's ``target``: a data frame, a partition of flwr-datasets
+        or a path. By default the node reads the table at its ``data-path``.
     policy : SitePolicy, optional
         What nodes answer. A node's own config (``min-rows``, ``allow-sums``, ...) overrides it.
 
@@ -52,3 +61,34 @@ def support_vote_mod(
         return (answer if ours else call_next)(message, context)
 
     return mod
+
+
+def training_data(
+    message: Message,
+    context: Context,
+    load_data: LoadData | None = None,
+    *,
+    policy: SitePolicy | None = None,
+) -> tuple[Floats, Floats]:
+    """The node's ``(X, y)`` on the selection that a message carries, ready to fit a model on.
+
+    The data is read as for the vote. X has the selected features in the order of ``names``, text
+    as indicators. A gap is the site's mean, and a column that it lacks or does not offer is 0.
+
+    Examples
+    --------
+    >>> app = ClientApp()
+    >>> @app.train()
+    ... def train(message, context):  # the server sent train_config=selection.to_record()
+    ...     X, y = training_data(message, context)
+    """
+    records = (record for record in message.content.config_records.values() if RECORD_KEY in record)
+    selection = Selection.from_record(next(records, {}))
+    features = Features.of(selection.features or len(selection.names))
+    question = replace(selection.settings.question, adjust=())
+    offered = node_policy(context.node_config, policy).columns
+    try:
+        data = NodeSource(context, load_data).load(features, offered, question)
+        return mean_filled(data.take(np.flatnonzero(selection.support))[0]), data.y
+    except DataError as error:  # Flower sends an exception's text to the server
+        raise DataError(str(refusal(error).error)) from None

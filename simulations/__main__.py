@@ -29,7 +29,7 @@ _COMMANDS: dict[str, tuple[str, _Command]] = {
         "FedAvg+Lasso on Flower's simulation",
         lambda b, a: fedavg.run(b, a.penalty, a.rounds),
     ),
-    "speed": ("benchmarks", lambda b, _: speed.run(b)),
+    "speed": ("benchmarks", lambda b, a: speed.run(b, a.part)),
 }
 
 
@@ -75,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
             scenarios, methods = [*SCENARIOS, *federations.NAMES], [*METHODS, "ours", "rivals"]
             add("--scenario", action="append", default=[], choices=scenarios)
             add("--method", action="append", default=[], choices=methods, help="run only these")
+        if name == "speed":
+            add("--part", action="append", default=[], choices=list(speed.PARTS))
         if name == "fedavg":
             add("--penalty", type=float, default=0.35, help="in units of the universal penalty")
             add("--rounds", type=int, default=1)

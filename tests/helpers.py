@@ -36,3 +36,15 @@ def patients(rows=240, seed=0):
     )
     signal = frame["age"] / 10 + frame["income"] / 5000 + 4 * (frame["smoker"] == "yes")
     return frame.assign(outcome=(signal + rng.normal(size=rows) / 2).round(2))
+
+
+def pairs(frames, target="outcome"):
+    """Each frame as a client's (X, y)."""
+    return [
+        (frame.drop(columns=["site", target], errors="ignore"), frame[target]) for frame in frames
+    ]
+
+
+def flat(result):
+    """A result's text without its line breaks."""
+    return " ".join(str(result).split())

@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 from flwr_support.carriers.ray_engine.launcher import (
     end_session,
@@ -129,3 +130,13 @@ class Lab:
 def lab():
     with scratch_folder() as folder, ExitStack() as stack:
         yield Lab(Path(folder), stack)
+
+
+def check_example(lab, *options):
+    """Run examples/vote-then-train on tables that are made as ``patients`` are."""
+    app = shutil.copytree(ROOT / "examples" / "vote-then-train", lab.home / "example")
+    status, log = lab.outcome(lab.submit(*options, app=app))
+    assert status == "completed", log
+    trained = {name: float(coef) for name, coef in re.findall(r"Trained (\S+) = (\S+)", log)}
+    assert abs(trained.pop("intercept")) < 1
+    assert trained == pytest.approx({"age": 0.1, "income": 1 / 5000, "smoker=yes": 4}, rel=0.1)

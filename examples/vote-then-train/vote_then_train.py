@@ -1,47 +1,50 @@
-"""Select features by vote, then train a linear model on them with stock FedAvg, in one run."""
+"""Select features by vote, then train a scikit-learn model on them with stock FedAvg, in one run.
+
+A real node reads the table at its ``data-path``. A simulated one makes a table up.
+"""
 
 from logging import INFO
-from typing import cast
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+import pandas as pd
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.common import log
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
-from numpy.typing import NDArray
+from sklearn.linear_model import Ridge
 
-from flwr_support.clientapp import add_support_vote
+from flwr_support.clientapp import add_support_vote, training_data
 from flwr_support.serverapp import SupportVote
-from flwr_support.synthetic import Federation
 
 
-def load_data(context: Context) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Replace this with your own loader."""
-    federation = Federation(
-        clients=int(context.node_config["num-partitions"]),
-        rows=300,
-        features=int(context.run_config["num-features"]),
-    )
-    return federation[int(context.node_config["partition-id"])]
+def load_table(context: Context) -> str | pd.DataFrame:
+    if "data-path" in context.node_config:
+        return str(context.node_config["data-path"])
+    rng, rows = np.random.default_rng(int(context.node_config["partition-id"])), 240
+    age, income = rng.integers(20, 80, rows), rng.normal(52_000, 9000, rows)
+    smoker = rng.choice(["yes", "no"], rows)
+    table = {
+        "age": np.where(rng.random(rows) < 0.05, np.nan, age),
+        "income": income,
+        "smoker": smoker,
+        "noise": rng.normal(size=rows),
+        "outcome": age / 10 + income / 5000 + 4 * (smoker == "yes") + rng.normal(size=rows),
+    }
+    return pd.DataFrame(table)
 
 
 client_app = ClientApp()
-add_support_vote(client_app, load_data)
+add_support_vote(client_app, load_table)
 
 
 @client_app.train()
 def train(message: Message, context: Context) -> Message:
-    X, y = load_data(context)
-    X = X[:, cast(list[int], message.content["config"]["columns"])]
-    (coef,) = message.content.array_records["arrays"].to_numpy_ndarrays()
-    step = 1 / np.linalg.norm(X, 2) ** 2
-    for _ in range(3):
-        coef = coef - step * X.T @ (X @ coef - y)
-    metrics = MetricRecord({"num-examples": len(y), "mse": float(np.mean((X @ coef - y) ** 2))})
-    return Message(
-        RecordDict({"arrays": ArrayRecord([coef]), "metrics": metrics}), reply_to=message
-    )
+    X, y = training_data(message, context, load_table)
+    model = Ridge().fit(X, y)
+    arrays = ArrayRecord([np.append(model.coef_, model.intercept_)])
+    metrics = MetricRecord({"num-examples": len(y), "r2": float(model.score(X, y))})
+    return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
 
 
 server_app = ServerApp()
@@ -50,17 +53,14 @@ server_app = ServerApp()
 @server_app.main()
 def main(grid: Grid, context: Context) -> None:
     clients = int(context.run_config["num-clients"])
-    vote = SupportVote(features=int(context.run_config["num-features"]), num_clients=clients)
-    support = vote.start(grid).arrays["support"].numpy()
-    columns = np.flatnonzero(support).tolist()
-    if not columns:
-        raise RuntimeError(f"There is nothing to train on.\n{vote.selection}")
+    vote = SupportVote(str(context.run_config["features"]).split(","), clients)
+    vote.start(grid)
+    if (selection := vote.selection) is None or not selection.selected:
+        raise RuntimeError(f"There is nothing to train on.\n{selection}")
 
     result = FedAvg(fraction_evaluate=0, min_available_nodes=clients).start(
-        grid,
-        initial_arrays=ArrayRecord([np.zeros(len(columns))]),
-        num_rounds=int(context.run_config["num-rounds"]),
-        train_config=ConfigRecord({"columns": columns}),
+        grid, ArrayRecord(), num_rounds=1, train_config=selection.to_record()
     )
-    for column, coef in zip(columns, result.arrays.to_numpy_ndarrays()[0], strict=True):
-        log(INFO, "Trained x%d = %.3f", column, coef)
+    names = [*np.array(selection.names)[selection.support], "intercept"]
+    for name, coef in zip(names, result.arrays.to_numpy_ndarrays()[0], strict=True):
+        log(INFO, "Trained %s = %.4g", name, coef)

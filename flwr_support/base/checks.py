@@ -3,8 +3,10 @@
 import csv
 import json
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -68,3 +70,9 @@ def name_list(key: str, value: object) -> list[str]:
         return [str(name) for name in json.loads(text)]
     except ValueError as error:
         raise SupportError(f"{key} starts with '[' but is not a JSON list: {error}") from error
+
+
+def keywords(config: Mapping[str, Any], options: type[Any]) -> dict[str, Any]:
+    """The entries of ``config`` that are fields of a dataclass, with hyphens for underscores."""
+    keys = {field.name: field.name.replace("_", "-") for field in fields(options)}
+    return {name: config[key] for name, key in keys.items() if key in config}

@@ -12,13 +12,15 @@ import typer
 from flwr_support.base.wording import printable
 from flwr_support.cli.select import select
 from flwr_support.cli.simulate import simulate
+from flwr_support.cli.site import check, vote
+from flwr_support.cli.study import show, study, tally
 from flwr_support.errors import SimulationError, SupportError
 
 __all__ = ["main"]
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_app.command()(select)
-_app.command()(simulate)
+for _command in (select, simulate, study, check, vote, tally, show):
+    _app.command()(_command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -29,7 +31,7 @@ def _show_version(wanted: bool) -> None:
 
 @_app.callback()
 def _root(
-    show: Annotated[
+    wanted: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:

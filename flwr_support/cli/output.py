@@ -33,12 +33,7 @@ class Outputs:
             raise SupportError(
                 f"cannot write {self.output}: --output must end in .json, .csv or .html"
             )
-        taken = {path.resolve() for path in inputs}
-        for path in filter(None, (self.output, self.report)):
-            if path.resolve() in taken:
-                raise SupportError(f"cannot write {path}: it is also an input or the other output")
-            taken.add(path.resolve())
-            check_writable(path)
+        check_outputs([self.output, self.report], inputs)
 
     def deliver(self, selection: Selection) -> None:
         """Print and save; if either fails, the other still has the result."""
@@ -49,6 +44,15 @@ class Outputs:
                 write_atomically(self.report, to_html(selection))
         finally:
             sys.stdout.write(to_json(selection) if self.as_json else f"{selection}\n")
+
+
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise SupportError(f"cannot write {path}: it is also an input or the other output")
+        taken.add(path.resolve())
+        check_writable(path)
 
 
 class Display:

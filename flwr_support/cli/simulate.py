@@ -12,7 +12,7 @@ from flwr_support.protocol.options import Options
 from flwr_support.synthetic import Federation
 
 
-@shared.with_vote_options
+@shared.expands(options=shared.vote_options)
 def simulate(
     options: Options,
     clients: Annotated[int, option("Data", "Virtual clients.")] = 200,
@@ -20,8 +20,10 @@ def simulate(
     row_spread: Annotated[float, option("Data", "Share by which row counts vary.")] = 0.3,
     features: Annotated[int, option("Data", "Columns.")] = 1000,
     sparsity: Annotated[int, option("Data", "Columns that drive the target.")] = 5,
-    design: Annotated[str, option("Data", "'independent', 'ar1' or 'paper'.")] = "independent",
-    correlation: Annotated[float | None, option("Data", "Of the ar1 or paper design.")] = None,
+    design: Annotated[
+        str, option("Data", "'independent', 'ar1', 'paper' or 'aligned'.")
+    ] = "independent",
+    correlation: Annotated[float | None, option("Data", "Of any design but the first.")] = None,
     attackers: Annotated[float, option("Faults", "Share of clients that lie.")] = 0.0,
     attack: Annotated[
         str, option("Faults", "'complement', 'ones', 'random' or 'collude'.")

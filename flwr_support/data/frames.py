@@ -10,9 +10,9 @@ if TYPE_CHECKING:
 
 
 def is_frame(X: object) -> bool:
-    """Whether ``X`` is a pandas, Polars or Arrow table."""
+    """Whether ``X`` is a pandas, Polars or Arrow table, or a partition of flwr-datasets."""
     # The type is asked first, as a lazy frame would work its columns out.
-    return hasattr(type(X), "columns") or hasattr(X, "columns")
+    return hasattr(type(X), "columns") or hasattr(type(X), "column_names") or hasattr(X, "columns")
 
 
 def as_pandas(X: Any) -> "pd.DataFrame":

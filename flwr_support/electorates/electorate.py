@@ -33,6 +33,8 @@ class Electorate:
     question: Question | None = None
     """The kind of outcome and its classes, where the data settled them."""
     target: str | None = None
+    coded_target: str | None = None
+    """The same with the level that counts as 1, as a study states it."""
     sitting_out: int = 0
     """Sites that are too small to be among ``labels``."""
 

@@ -116,12 +116,14 @@ def from_files(
     if len(files) == 1 and clients is None and site_column is None:
         notes.append("The file is a single site; --clients or --site-column would split it.")
     order = None if site_column is None else sorted(site_names.values())
+    name = next(iter(targets.values())).name
     electorate = electorate_of(holdings, min_rows, notes, {}, order)
     return replace(
         electorate,
         na_values=options.na_values,
         question=outcomes.question,
-        target=next(iter(targets.values())).name,
+        target=name,
+        coded_target=name if outcomes.level is None else f"{name}={outcomes.level}",
     )
 
 

@@ -33,16 +33,14 @@ class Coordinator:
     what comes back to ``conclude``. A site that fails is not asked again.
     """
 
-    def __init__(self, plan: Plan, roster: Roster, *, coverage: bool = False) -> None:
+    def __init__(self, plan: Plan, roster: Roster, opening: VoteRequest | None = None) -> None:
+        """By default, the opening vote is planned for the sites on the roster."""
         self._plan, self.roster = plan, roster
-        present = len(roster.slots)
-        self._opening = replace(plan.first_vote(present, roster.expected), coverage=coverage)
+        self._opening = opening or plan.first_vote(len(roster.slots), roster.expected)
         self.request: VoteRequest | SumsRequest | None = self._opening
         self._first: Verdict | None = None
         self._refinement: Refinement | None = None
-        self._notes: list[str] = []
-        if present < roster.expected:
-            self._notes.append(f"Only {present} of {roster.expected} sites connected in time.")
+        self.notes: list[str] = []
         self._rounds = self._bytes_sent = self._bytes_received = 0
 
     @property
@@ -50,7 +48,7 @@ class Coordinator:
         """The result so far; None until the first vote is counted."""
         if (verdict := self._first) is None:
             return None
-        notes = list(self._notes)
+        notes = list(self.notes)
         if (refined := self._refinement) is not None:
             count = replace(verdict.count, dissent=refined.dissent | verdict.count.dissent)
             verdict = replace(verdict, count=count, chosen=refined.chosen, model=refined.model)
@@ -81,7 +79,7 @@ class Coordinator:
         if len(self.roster.slots) >= self.roster.quorum:
             self.request = cast(Any, refinement.advance(request, len(self.roster.slots)))
             return
-        self._notes.append(f"Refine stopped in round {self._rounds}: too few sites were left.")
+        self.notes.append(f"Refine stopped in round {self._rounds}: too few sites were left.")
         if refinement.chosen is None:
             raise self.roster.too_few(f"the quorum is {self.roster.quorum}")
 
@@ -99,7 +97,7 @@ class Coordinator:
                 "the unmasked counts are impossible, so a site broke the protocol; masking "
                 "hides which one"
             ) from error
-        self._notes.append("Votes were masked with SecAgg+: the server saw only their sums.")
+        self.notes.append("Votes were masked with SecAgg+: the server saw only their sums.")
         self._open_verdict(rule, count, valid, untested if request.coverage else None, masked=True)
 
     def _conclude_first(self, replies: Replies) -> None:
@@ -137,7 +135,7 @@ class Coordinator:
             ballot=rule,
             answered=self.roster.present,
             settings=self._plan.options,
-            invited=max(self.roster.expected, len(valid) + len(self.roster.failed)),
+            invited=self.roster.expected,
             covariates=tuple(self._plan.covariates),
             masked=masked,
             approximate=any(reply.approximate for reply in valid.values()),

@@ -1,5 +1,6 @@
 """What a site's operator allows."""
 
+import os
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -62,6 +63,8 @@ class SitePolicy:
         for name in ("columns", "rules"):
             if isinstance(getattr(self, name), str):
                 raise SupportError(f"{name} must be a list of names, not one string")
+        if not isinstance(self.log_path, str | os.PathLike | None):
+            raise SupportError(f"log_path must be a path, got {self.log_path!r}")
         for rule in self.rules or ():
             one_of("each of rules", rule, RULES)
 

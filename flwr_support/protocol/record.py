@@ -14,13 +14,12 @@ from flwr_support.stats.bits import unpack
 
 
 def append_entry(
-    path: PathLike, name: str | int, request: Request | None, reply: Reply, *, masked: bool
+    path: PathLike, about: dict[str, object], request: Request | None, reply: Reply
 ) -> None:
     """Append one line of JSON. If that fails, the reply must not leave."""
     entry = {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
-        "site": name if isinstance(name, str) and name else None,
-        "masked": masked,
+        **{key: value for key, value in about.items() if value not in (None, "")},
         "request": request and describe_request(request),
         "sent": describe_reply(request, reply),
     }

@@ -1,7 +1,7 @@
 """Who takes part in a selection, under which name, and who was left out."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from flwr_support.base.wording import by_reason, printable
 from flwr_support.errors import QuorumError, SupportError
@@ -51,16 +51,14 @@ class Roster:
 
     @property
     def failed(self) -> dict[str, str]:
-        labelled = ((self.label(key), reason) for key, reason in self._failed.items())
-        return dict(sorted(labelled, key=lambda item: (len(item[0]), item[0])))
+        reasons = {self.label(key): reason for key, reason in self._failed.items()}
+        return {label: reasons[label] for label in in_order(reasons)}
 
     @property
     def present(self) -> tuple[str, ...]:
         """The labels of those still taking part: in order of name, if any gave one."""
         labels = [self.label(key) for key in self.slots]
-        return tuple(
-            sorted(labels, key=lambda label: (len(label), label)) if self._names else labels
-        )
+        return tuple(in_order(labels) if self._names else labels)
 
     def learn(self, key: str, reply: Reply) -> None:
         """Take a site's name from its first reply that has one."""
@@ -86,3 +84,8 @@ class Roster:
             f"too few valid replies: {len(self.slots)} of {len(self.slots) + len(self._failed)}, "
             f"and {why}. Left out: {' | '.join(by_reason(self.failed, most=3))}"
         )
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """Each once, and numbers by their value."""
+    return sorted(set(labels), key=lambda label: (len(label), label))

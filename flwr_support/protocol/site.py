@@ -1,6 +1,7 @@
 """The site's half of the protocol: one request in, one reply out."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -32,6 +33,8 @@ class Site(Protocol):
 class HonestSite:
     source: Source
     policy: SitePolicy
+    occasion: Mapping[str, object] = field(default_factory=dict)
+    """What its record says of the run, besides the request."""
 
     def answer(self, request: Request, name: str | int, *, masked: bool = False) -> Reply:
         try:
@@ -44,7 +47,12 @@ class HonestSite:
 
     def record(self, name: str | int, request: Request | None, reply: Reply, masked: bool) -> None:
         if self.policy.log_path is not None:
-            append_entry(self.policy.log_path, name, request, reply, masked=masked)
+            about = {
+                "site": name if isinstance(name, str) else "",
+                **self.occasion,
+                "masked": masked,
+            }
+            append_entry(self.policy.log_path, about, request, reply)
 
     def _reply(self, request: Request, name: str | int, masked: bool) -> Reply:
         if isinstance(request, RollCall):

@@ -11,7 +11,7 @@ from flwr_support.data.frames import as_pandas, column_names, is_frame
 from flwr_support.data.names import ColumnIndex, name_key
 from flwr_support.errors import DataError
 from flwr_support.protocol.verdict import Model, Verdict
-from flwr_support.stats.matrix import Bits, Floats, Ints, as_matrix, column_range
+from flwr_support.stats.matrix import Bits, Floats, Ints, as_matrix, column_range, mean_filled
 from flwr_support.tables.frames import frame_cells
 from flwr_support.tables.missing import MissingCodes
 from flwr_support.tables.options import ReadOptions
@@ -27,6 +27,11 @@ def take_features(verdict: Verdict, X: Any, columns: Ints) -> Any:
         return values.mask(coded)
     blanked = np.where(coded, np.nan, _dense(values))
     return sparse.csr_array(blanked) if sparse.issparse(values) else blanked
+
+
+def as_numbers(values: Any) -> Floats:
+    numbers = np.asarray(_dense(values), dtype=np.float64)
+    return mean_filled(numbers) if numbers.size else numbers
 
 
 def predict(verdict: Verdict, model: Model, X: Any) -> Floats:

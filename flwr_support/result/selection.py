@@ -1,8 +1,10 @@
 """The ``Selection`` class."""
 
+import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,6 +15,11 @@ from flwr_support.protocol.verdict import Verdict
 from flwr_support.result import document, report, spreadsheet, text
 from flwr_support.stats.matrix import Floats
 
+if TYPE_CHECKING:
+    from flwr.app import ConfigRecord
+
+RECORD_KEY = "support-selection"
+_LARGEST_RECORD = 2**30
 FORMATS = {
     ".json": document.to_json,
     ".csv": spreadsheet.to_csv,
@@ -69,6 +76,12 @@ class Selection(Verdict):
 
         return take_features(self, X, np.flatnonzero(self.support))
 
+    def to_matrix(self, X: Any) -> Floats:
+        """As ``transform``, but as a dense array in which a gap is its column's mean in ``X``."""
+        from flwr_support.result.apply import as_numbers
+
+        return as_numbers(self.transform(X))
+
     def predict(self, X: Any) -> Floats:
         """Predict the target of new rows, after ``refine`` by sums.
 
@@ -94,6 +107,30 @@ class Selection(Verdict):
     def load(cls, path: PathLike) -> "Selection":
         """Read the JSON that ``save`` wrote, in this or any earlier release."""
         return as_selection(document.from_json(Path(path).read_bytes(), str(path)))
+
+    def to_record(self) -> "ConfigRecord":
+        """A Flower record that takes the selection to the clients, without a word on any site."""
+        from flwr.app import ConfigRecord
+
+        bare = replace(
+            self,
+            count=replace(self.count, dissent={}, pattern=None),
+            answered=tuple(map(str, range(len(self.answered)))),
+            failed={},
+            notes=(),
+        )
+        return ConfigRecord({RECORD_KEY: zlib.compress(document.to_json(bare).encode())})
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Selection":
+        """Read a record of ``to_record``. It may have gained keys, as a train config does."""
+        try:
+            text = zlib.decompressobj().decompress(record[RECORD_KEY], _LARGEST_RECORD)
+        except (KeyError, TypeError, zlib.error) as error:
+            raise SupportError(
+                "the record holds no selection; send selection.to_record()"
+            ) from error
+        return as_selection(document.from_json(text, "the record"))
 
     def __str__(self) -> str:
         return text.render(self)

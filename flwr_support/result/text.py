@@ -19,15 +19,15 @@ def render(verdict: Verdict) -> str:
         f"{summary.headline(verdict)} for {summary.subject(verdict)}. {summary.turnout(verdict)}",
         summary.facts(verdict),
     ]
-    blocks = ["\n".join(map(_wrap, opening))]
+    blocks = ["\n".join(map(wrap, opening))]
     header, rows = summary.table(verdict, verdict.ranking[: min(_MOST_ROWS, verdict.support.sum())])
     if rows:
         blocks.append(_align([header, *([printable(cell, 48) for cell in row] for row in rows)]))
         if hidden := verdict.support.sum() - len(rows):
             blocks[-1] += f"\n... and {hidden:,} more, all in the saved result"
-    blocks.append("\n".join(map(_wrap, [*summary.warnings(verdict), *summary.findings(verdict)])))
-    blocks.append("\n".join(_wrap(note, "- ") for note in summary.notes(verdict)))
-    blocks.append("\n".join(map(_wrap, [promise(verdict), *summary.advice(verdict)])))
+    blocks.append("\n".join(map(wrap, [*summary.warnings(verdict), *summary.findings(verdict)])))
+    blocks.append("\n".join(wrap(note, "- ") for note in summary.notes(verdict)))
+    blocks.append("\n".join(map(wrap, [promise(verdict), *summary.advice(verdict)])))
     return "\n\n".join(block for block in blocks if block)
 
 
@@ -42,7 +42,7 @@ def _align(rows: list[list[str]]) -> str:
     return "\n".join(lines)
 
 
-def _wrap(text: str, bullet: str = "") -> str:
+def wrap(text: str, bullet: str = "") -> str:
     return textwrap.fill(
         printable(text),
         _WIDTH,

@@ -40,6 +40,10 @@ class Graded(Rule):
     name: ClassVar = "graded"
     title: ClassVar = "Graded vote"
     use: ClassVar = "four bits, finds the most"
+    discloses: ClassVar = (
+        "a grade from -7 to 7 for the direction and strength of its relation to the target here, "
+        "or none; and once, the rows rounded to a power of two"
+    )
     figure: ClassVar = "score"
     directed: ClassVar = True
     directs_all: ClassVar = True

@@ -20,6 +20,7 @@ class Median(OneBitRule):
     name: ClassVar = "median"
     title: ClassVar = "Calibrated median vote"
     use: ClassVar = "one bit per column, one vote per site"
+    discloses: ClassVar = "1 if it is related to the target here, else 0"
     protocol: ClassVar = 1
 
     @classmethod

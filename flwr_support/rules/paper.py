@@ -20,6 +20,7 @@ class Paper(OneBitRule):
     name: ClassVar = "paper"
     title: ClassVar = "Threshold vote"
     use: ClassVar = "chosen by giving lam"
+    discloses: ClassVar = "1 if its mean product with the target exceeds lam, else 0"
     protocol: ClassVar = 1
     calibrated: ClassVar = False
     fewest_rows: ClassVar = 2

@@ -43,6 +43,8 @@ class Rule(ABC):
     """As a heading."""
     use: ClassVar[str]
     """When to choose it, for the option's help."""
+    discloses: ClassVar[str]
+    """What a vote says of each feature, for the site's operator."""
     figure: ClassVar[str]
     """What ``Count.strength`` is called."""
     protocol: ClassVar[int] = 2

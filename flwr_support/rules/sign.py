@@ -21,6 +21,7 @@ class Sign(OneBitRule):
     name: ClassVar = "sign"
     title: ClassVar = "Sign vote"
     use: ClassVar = "one bit, for many small sites"
+    discloses: ClassVar = "1 if it rises with the target here, else 0"
     protocol: ClassVar = 1
     directed: ClassVar = True
 

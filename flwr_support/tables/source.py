@@ -162,8 +162,7 @@ class TableSource:
     options: ReadOptions
     event: str | None = None
 
-    def read(self, offered: Collection[str] | None) -> tuple[TargetColumn, list[int]]:
-        """The target in the parsed table, and the other columns on offer."""
+    def read(self, offered: Collection[str] | None) -> "ParsedTable":
         table = open_table(self.table, self.target, self.options)
         check_na_values([table], self.options.na_values)
         columns = _offered(table, offered)
@@ -171,14 +170,26 @@ class TableSource:
         if not set(target.columns) <= set(columns):
             raise DataError("it has or offers no such target")
         table.parse(columns)
-        return target, [j for j in columns if j not in target.columns]
+        return ParsedTable(table, target, [j for j in columns if j not in target.columns])
 
     def load(
         self, features: Features, offered: Collection[str] | None, question: Question = PLAIN
     ) -> Dataset:
-        target, columns = self.read(offered)
-        everything = [j for j in target.table.columns if j not in target.columns]
-        return _whole(target.table, features, question, everything, columns, target)
+        return self.read(offered).load(features, offered, question)
+
+
+@dataclass(frozen=True)
+class ParsedTable:
+    table: Table
+    target: TargetColumn
+    offered: list[int]
+    """The other columns that are on offer."""
+
+    def load(
+        self, features: Features, offered: Collection[str] | None, question: Question = PLAIN
+    ) -> Dataset:
+        everything = [j for j in self.table.columns if j not in self.target.columns]
+        return _whole(self.table, features, question, everything, self.offered, self.target)
 
 
 def open_table(table: Any, target: str, options: ReadOptions) -> Table:

@@ -87,6 +87,8 @@ class Outcomes:
     notes: tuple[str, ...] = ()
     coding: str = ""
     """As in ``Dataset``."""
+    level: str | None = None
+    """The value that counts as 1, where it was guessed."""
 
 
 def header_word(target: str) -> str:
@@ -158,6 +160,7 @@ def _two_valued(targets: Sequence[TargetColumn], level: str | None = None) -> Ou
         Question(),
         (f"The target counts as 1 where it is '{level}', else as 0.",),
         "" if plain else hashlib.blake2b(repr(keys).encode(), digest_size=4).hexdigest(),
+        None if named else level,
     )
 
 
@@ -187,7 +190,7 @@ def _survival(targets: Sequence[TargetColumn], question: Question | None) -> Out
         except DataError as error:
             raise CellError(target.table.name, str(error), public=error.public) from None
     notes = tuple(note.replace("The target", "The event") for note in happened.notes)
-    return replace(happened, values=values, question=Question("survival"), notes=notes)
+    return replace(happened, values=values, question=Question("survival"), notes=notes, level=None)
 
 
 def _events(events: Sequence[TargetColumn]) -> Outcomes:

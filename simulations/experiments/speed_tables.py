@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from flwr_support import select
-from simulations.experiments.speed import _in_new_process, _race, _row
 from simulations.sweep import Row
+from simulations.timing import in_new_process, race, row
 
 _COMMAND = """
 from flwr_support.cli import main
@@ -38,7 +38,7 @@ def write_sites(folder: Path, files: int, rows: int, columns: int) -> None:
         X = rng.normal(size=(rows, columns))
         y = X[:, 0] + rng.normal(size=rows)
         X[rng.random(X.shape) < 0.01] = np.nan
-        lines = (",".join(map(str, row.tolist())) for row in np.column_stack([X, y]).round(4))
+        lines = (",".join(map(str, line.tolist())) for line in np.column_stack([X, y]).round(4))
         (folder / f"{number}.csv").write_text("\n".join([header, *lines, ""]).replace("nan", ""))
 
 
@@ -46,11 +46,11 @@ def _files(files: int, rows: int, columns: int, megabytes: int) -> Iterator[Row]
     with tempfile.TemporaryDirectory() as folder:
         write_sites(Path(folder), files, rows, columns)
         (ours, peak), (peer, _) = (
-            _in_new_process(script.format(folder=folder)) for script in (_COMMAND, _PANDAS)
+            in_new_process(script.format(folder=folder)) for script in (_COMMAND, _PANDAS)
         )
     work = f"select command, {files} CSV of {rows} x {columns:,}"
-    yield _row(f"{work} / pandas.read_csv", "s", ours, peer, 0.5)
-    yield _row(f"{work}: peak / {megabytes} MB", "MB", peak, megabytes, 1.0)
+    yield row(f"{work} / pandas.read_csv", "s", ours, peer, 0.5)
+    yield row(f"{work}: peak / {megabytes} MB", "MB", peak, megabytes, 1.0)
 
 
 def _frames(count: int, columns: int) -> Row:
@@ -62,5 +62,5 @@ def _frames(count: int, columns: int) -> Row:
         whole.append((pd.DataFrame(X.copy(), columns=names), y))
         X[rng.integers(100), rng.integers(columns)] = np.nan
         gappy.append((pd.DataFrame(X, columns=names), y))
-    ours, peer = _race(partial(select, gappy), partial(select, whole), repeats=5)
-    return _row(f"{count} frames of {columns:,} columns, with a gap / without", "ms", ours, peer, 2)
+    ours, peer = race(partial(select, gappy), partial(select, whole), repeats=5)
+    return row(f"{count} frames of {columns:,} columns, with a gap / without", "ms", ours, peer, 2)

@@ -1,15 +1,11 @@
 """`flwr run` on Flower's local simulation."""
 
-import re
-import shutil
-
 import numpy as np
 import pytest
 
 from flwr_support import Selection, select
 from flwr_support.synthetic import Federation
 from tests import processes
-from tests.conftest import ROOT
 
 pytestmark = [pytest.mark.processes, pytest.mark.xdist_group("flwr run")]
 
@@ -43,9 +39,4 @@ def test_a_hundred_clients(lab):
 
 
 def test_the_example_votes_and_then_trains(lab):
-    app = shutil.copytree(ROOT / "examples" / "vote-then-train", lab.home / "example")
-    status, log = lab.outcome(lab.submit(*nodes(10), app=app))
-    assert status == "completed", log
-    trained = {int(j): float(coef) for j, coef in re.findall(r"Trained x(\d+) = (\S+)", log)}
-    truth = Federation(features=200).coef
-    assert trained == pytest.approx({j: truth[j] for j in np.flatnonzero(truth)}, abs=0.1)
+    processes.check_example(lab, *nodes(10))

@@ -7,6 +7,8 @@ import signal
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 
+import numpy as np
+import pandas as pd
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -53,7 +55,7 @@ def start_node(lab, port, number, *flags, config=""):
         f"node{number}",
         *("flower-supernode", "--superlink", f"127.0.0.1:{port}", *flags),
         *("--host", "127.0.0.1", "--port", free_port()),
-        *("--node-config", f'data-path="{path}" {config}'),
+        *("--node-config", f'data-path="{path}" site-name="site{number}" {config}'),
     )
 
 
@@ -77,10 +79,12 @@ def result_of(lab, run):
 
 
 def locally(count, **options):
-    frames = [patients(seed=number) for number in range(count)]
-    tables = [frame.assign(smoker=frame["smoker"] == "yes") for frame in frames]
+    frames = {f"site{number}": patients(seed=number) for number in range(count)}
+    tables = {name: t.assign(smoker=t["smoker"] == "yes") for name, t in frames.items()}
     columns = ["age", "income", "smoker", "noise"]
-    return select([(t[columns].to_numpy(float), t["outcome"]) for t in tables], **options)
+    return select(
+        {name: (t[columns].to_numpy(float), t["outcome"]) for name, t in tables.items()}, **options
+    )
 
 
 @pytest.mark.xdist_group("four nodes")
@@ -101,7 +105,7 @@ class TestFourNodes:
         result = result_of(
             lab, submit(lab, f'nodes="{",".join(ids[:3])}" refine=true max-rounds=2')
         )
-        assert (set(result.selected), set(result.answered)) == (EXPECTED, set(ids[:3]))
+        assert (set(result.selected), result.answered) == (EXPECTED, ("site0", "site1", "site2"))
         assert result.votes.tolist() == locally(3).votes.tolist()
         assert result.coef == pytest.approx(locally(3, refine=True).coef)
 
@@ -110,6 +114,38 @@ class TestFourNodes:
         status, log = lab.outcome(submit(lab, "num-clients=9 connect-timeout=1"))
         assert status == "failed"
         assert "only 4 of 9 sites connected" in log
+        assert "Traceback" not in log
+
+    def test_a_drafted_study_runs_as_it_is_and_agrees_with_ballots(self, deployment, cli):
+        lab, _, _ = deployment
+        wide, study, page = lab.home / "wide.csv", lab.home / "study.toml", lab.home / "r.html"
+        genes = pd.DataFrame(np.ones((30, 20_000))).add_prefix("gene")
+        patients(30).join(genes).to_csv(wide, index=False)
+        names = ["site0", "site1", "site3"]
+        options = "--target outcome --exclude site --rule graded --adjust smoker --sites"
+        cli("study", wide, *options.split(), ",".join(names), "--output", study)
+        study.write_text(f'output = "{page}"\n{study.read_text("utf-8")}', "utf-8")
+        status, log = lab.outcome(run := lab.submit("-c", study))
+        assert status == "completed", log
+        result = Selection.load(lab.home / "link" / "support-vote" / f"{run}.json")
+        assert (set(result.selected), result.answered) == ({"age", "income"}, tuple(names))
+        assert "No site could test gene0" in page.read_text("utf-8")
+
+        ballots = [lab.home / f"{name}.ballot" for name in names]
+        for name, ballot in zip(names, ballots, strict=True):
+            cli("vote", study, lab.home / f"{name}.csv", "--site", name, "--output", ballot)
+        assert (
+            json.loads(cli("tally", study, *ballots, "--json")[1])["p_values"]
+            == result.p_values.tolist()
+        )
+        record = (lab.home / "node1" / "support-vote" / "record.jsonl").read_text().splitlines()
+        assert (
+            json.loads(record[-1])["sent"]["votes"] == json.loads(ballots[1].read_text())["votes"]
+        )
+
+    def test_the_example_votes_and_then_trains(self, deployment):
+        lab, _, _ = deployment
+        processes.check_example(lab, "-c", "num-clients=4")
 
     def test_nodes_lost_mid_round_are_named(self, deployment):
         lab, ids, nodes = deployment
@@ -162,17 +198,15 @@ def test_tls_node_keys_and_masking():
             *("--ssl-keyfile", key, "--enable-supernode-auth"),
             trust=f'root-certificates = "{certificate}"',
         )
-        ids = set()
         for number in range(3):
             private, public = lab.home / f"key{number}", lab.home / f"key{number}.pub"
             node_key = write_key(private, keys.PrivateFormat.OpenSSH).public_key()
             public.write_bytes(
                 node_key.public_bytes(keys.Encoding.OpenSSH, keys.PublicFormat.OpenSSH)
             )
-            registered = lab.flwr("supernode", "register", public, "dep", "--format", "json")
-            ids.add(str(json.loads(registered)["node-id"]))
+            lab.flwr("supernode", "register", public, "dep")
             flags = "--root-certificates", certificate, "--auth-supernode-private-key", private
             start_node(lab, port, number, *flags, config="require-masking=true")
-        result = result_of(lab, submit(lab, "num-clients=3 secure=true"))
-    assert (set(result.selected), set(result.answered)) == (EXPECTED, ids)
-    assert result.votes.tolist() == locally(3).votes.tolist()
+        result = result_of(lab, submit(lab, 'num-clients=3 secure=true rule="graded"'))
+    assert (set(result.selected), result.answered) == (EXPECTED, ("site0", "site1", "site2"))
+    assert result.p_values == pytest.approx(locally(3, rule="graded").p_values)

@@ -1,13 +1,15 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr.common import bytes_to_ndarray, ndarray_to_bytes
 
-from flwr_support import QuorumError, SupportError, select
+from flwr_support import QuorumError, Selection, SupportError, select
 from flwr_support.carriers.flower.masking_node import encoding
 from flwr_support.serverapp import SupportVote
 from tests.flower.fakes import DirectGrid
-from tests.helpers import linear_clients
+from tests.helpers import flat, linear_clients
 
 CLIENTS = linear_clients(6, features=40)
 KEY = "secaggplus_configs"
@@ -103,3 +105,35 @@ def test_what_cannot_be_masked_is_refused():
         SupportVote(40, 2, secure=True)
     with pytest.raises(SupportError, match="run it with start"):
         SupportVote(40, 6, secure=True).configure_train(1, ArrayRecord(), ConfigRecord(), None)
+
+
+def test_masked_grades_give_the_plain_result():
+    clients = [
+        (X[: 20 * size], y[: 20 * size])
+        for size, (X, y) in zip([1, 2, 4] * 2, CLIENTS, strict=True)
+    ]
+    result, plain = vote(clients=clients, rule="graded")[0], select(clients, rule="graded")
+    assert (result.selected, result.direction.tolist()) == (
+        plain.selected,
+        plain.direction.tolist(),
+    )
+    assert result.p_values == pytest.approx(plain.p_values)
+    assert (result.count.pattern, len(result.selected)) == (None, 2)
+
+
+def test_one_masked_liar_selects_anything_and_no_result_says_otherwise(tmp_path):
+    def stuff(reply):
+        weight, votes = reply.content[KEY]["masked_params"]
+        stuffed = ndarray_to_bytes(bytes_to_ndarray(votes) + 3 * (np.arange(40) == 0))
+        reply.content[KEY]["masked_params"] = [weight, stuffed]
+        return reply
+
+    result, _ = vote(at("collect_masked_vectors", {100}, stuff), max_faulty=0.2)
+    assert "x0" in result.selected
+    assert "with up to 1 site lying" in flat(select(CLIENTS, max_faulty=0.2))
+    for suffix in ("json", "html", "csv"):
+        result.save(tmp_path / f"r.{suffix}")
+    for text in (Selection.load(tmp_path / "r.json"), *map(Path.read_text, tmp_path.iterdir())):
+        assert "one liar can select anything" in flat(text)
+        assert "lying" not in flat(text)
+    assert result.ballot.liars == 0

@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from flwr_support import Selection, SupportError, select
 from flwr_support.result.document import to_json
 from flwr_support.result.report import to_html
 from flwr_support.result.spreadsheet import to_csv
-from tests.helpers import linear_clients
+from tests.helpers import flat, linear_clients, patients
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 HOSTILE = ["=cmd|'/c calc'!A1", "<script>alert(1)</script>", "[bold]\x1b[2J\u202e", "@a", '-"b",c']
@@ -26,11 +27,22 @@ def hostile():
         for X, _ in linear_clients(rows=200)
     ]
     return select(
-        {f"<b>{i}\x07": pair for i, pair in enumerate([*frames, (frames[0][0], [1])])}, refine=True
+        {f"<b>{i}\x07": pair for i, pair in enumerate([*frames, (frames[0][0], [1])])},
+        refine=True,
+        rule="graded",
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"lam": 0.5}, {"rule": "sign"}, {"refine": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"lam": 0.5},
+        {"rule": "sign"},
+        {"refine": True},
+        {"rule": "graded", "adjust": ["x0"], "refine": True},
+    ],
+)
 def test_saving_loses_nothing(options, tmp_path):
     result = select(linear_clients(30), **options)
     result.save(tmp_path / "result.json")
@@ -164,3 +176,55 @@ def test_the_page_stays_small_for_a_wide_table():
     page = to_html(select(linear_clients(12, rows=60, features=100_000)))
     assert "All 100,000 features" in page
     assert len(page) < 30_000
+
+
+@pytest.mark.parametrize(
+    ("note", "promise"),
+    [
+        (
+            "Votes were masked with SecAgg+: the server saw only their counts.",
+            "one liar can select",
+        ),
+        ("9 missing cells got their site's mean: age.", "No error rate holds"),
+    ],
+)
+def test_an_old_result_makes_no_promise_that_did_not_hold(note, promise, tmp_path):
+    old = json.loads((FIXTURES / "selection-v1.json").read_text())
+    old |= {"model": None, "selected": old["selected_by_vote"], "notes": [note]}
+    (tmp_path / "old.json").write_text(json.dumps(old | {"ballot": old["ballot"] | {"liars": 1}}))
+    text = flat(Selection.load(tmp_path / "old.json"))
+    assert (promise in text, "lying" in text) == (True, False)
+
+
+def test_format_version_2_opens_whole():
+    path = FIXTURES / "selection-v2.json"
+    result = Selection.load(path)
+    assert (result.selected, result.target) == (["income", "age"], "outcome=survived")
+    saved, now = json.loads(path.read_text()), json.loads(to_json(result))
+    assert {
+        key: now[key] for key in saved.keys() - {"promise", "warnings"}
+    }.items() <= saved.items()
+
+
+def test_missing_codes_are_saved(tmp_path):
+    replace(select(linear_clients()), na_values=("x1=-9",)).save(tmp_path / "r.json")
+    kept = Selection.load(tmp_path / "r.json").transform(np.full((1, 12), -9.0))
+    assert np.isnan(kept).tolist() == [[True, False]]
+
+
+def test_the_page_puts_the_question_and_the_turnout_first(cli, tmp_path):
+    frame = patients(900).assign(site=np.append(np.arange(898) % 20, [20, 21]))
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    options = "--target outcome --site-column site --adjust age --rule graded --output"
+    cli("select", tmp_path / "a.csv", *options.split(), tmp_path / "r.html")
+    text, parser = [], HTMLParser()
+    parser.handle_data = lambda data: text.extend([data.strip()] * bool(data.strip()))
+    parser.feed((tmp_path / "r.html").read_text("utf-8").partition("<body>")[2])
+    assert text[:3] == [
+        "Which features are related to outcome, adjusted for age?",
+        "Selected 3 of 7 features.",
+        "20 of 22 sites voted; 2 sat out or failed.",
+    ]
+    assert text.index("smoker") < min(text.index("= yes"), text.index("= no"))
+    assert {"chance", "What each site saw", "direction"} <= set(text)
+    assert any("the 1 site most in favour" in line for line in text)

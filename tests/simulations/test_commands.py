@@ -90,7 +90,7 @@ def test_fedavg(quick):
 @pytest.mark.processes
 def test_speed_measures_every_line(quick):
     table = quick("speed", plot=False)
-    assert len(table) == 18
+    assert len(table) == 40
     assert (table[["ours", "peer"]] > 0).all(axis=None)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from flwr_support.errors import QuorumError
 from flwr_support.protocol.replies import NO_REPLY, Reply, misfits
 from flwr_support.protocol.requests import Request, RollCall
+from flwr_support.protocol.roster import in_order
 
 Connected = Callable[[], Iterable[object]]
 Ask = Callable[[Request, dict[str, int]], Iterable[tuple[str, Reply]]]
@@ -73,10 +74,6 @@ class Attendance:
     def _is_chosen(self, node: str) -> bool:
         name = self.answers.get(node, Reply()).site
         return self.chosen is None or node in self.chosen or name in self.chosen
-
-
-def in_order(nodes: Iterable[str]) -> list[str]:
-    return sorted(set(nodes), key=lambda node: (len(node), node))
 
 
 def settled_count(connected: Connected, timeout: float, calm: float) -> int:

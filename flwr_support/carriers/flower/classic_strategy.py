@@ -21,12 +21,13 @@ from flwr.server.strategy import Strategy
 
 from flwr_support.base.wording import printable
 from flwr_support.carriers.flower import wire
-from flwr_support.carriers.flower.attendance import Attendance, in_order
+from flwr_support.carriers.flower.attendance import Attendance
 from flwr_support.carriers.flower.deadline import SharedRound
 from flwr_support.carriers.flower.server import VoteServer
 from flwr_support.protocol.coordinator import Coordinator
 from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import Request
+from flwr_support.protocol.roster import in_order
 
 
 class SupportVote(VoteServer, Strategy):

@@ -7,10 +7,10 @@ from typing import Any
 
 from flwr.app import Context, Message
 
-from flwr_support.base.checks import name_list
+from flwr_support.base.checks import keywords, name_list
 from flwr_support.carriers.flower import masking_node, wire
 from flwr_support.carriers.flower.client import identity, refusal, respond, source_of
-from flwr_support.carriers.flower.config import keywords, node_policy
+from flwr_support.carriers.flower.config import node_policy
 from flwr_support.data.dataset import Dataset, Source
 from flwr_support.data.features import Features
 from flwr_support.data.question import PLAIN, Question
@@ -18,8 +18,10 @@ from flwr_support.errors import DataError, SupportError
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.protocol.replies import site_name
 from flwr_support.protocol.site import HonestSite, Site
+from flwr_support.tables.options import ReadOptions
 
-LoadData = Callable[[Context], tuple[Any, Any]]
+LoadData = Callable[[Context], Any]
+"""Returns ``(X, y)``, or a whole table that holds the run config's target."""
 Handler = Callable[[Message, Context], Message]
 
 
@@ -62,16 +64,21 @@ def answer_with(load_data: LoadData | None, policy: SitePolicy | None) -> Handle
     """A handler for an honest node, which reads its own table if ``load_data`` is None."""
 
     def answer(message: Message, context: Context) -> Message:
-        source = _NodeSource(context, load_data)
-        return handle(
-            message, context, lambda: HonestSite(source, node_policy(context.node_config, policy))
-        )
+        def site() -> Site:
+            run = {key: context.run_config.get(key) for key in ("target", "event")}
+            source, limits = (
+                NodeSource(context, load_data),
+                node_policy(context.node_config, policy),
+            )
+            return HonestSite(source, limits, {"run": context.run_id} | run)
+
+        return handle(message, context, site)
 
     return answer
 
 
 @dataclass(frozen=True)
-class _NodeSource:
+class NodeSource:
     """Reads nothing until the site's policy has admitted the request."""
 
     context: Context
@@ -80,17 +87,20 @@ class _NodeSource:
     def load(
         self, features: Features, offered: Collection[str] | None, question: Question = PLAIN
     ) -> Dataset:
-        if self.load_data is None:
-            return _table_source(self.context).load(features, offered, question)
-        return source_of(*self.load_data(self.context)).load(features, offered, question)
+        data = None if self.load_data is None else self.load_data(self.context)
+        source = (
+            source_of(*data)
+            if isinstance(data, tuple | list)
+            else _table_source(self.context, data)
+        )
+        return source.load(features, offered, question)
 
 
-def _table_source(context: Context) -> Source:
-    from flwr_support.tables.options import ReadOptions
-    from flwr_support.tables.source import TableSource
+def _table_source(context: Context, table: Any) -> Source:
+    from flwr_support.tables.source import TableSource  # imports pandas
 
     config = context.node_config
-    if not config.get("data-path"):
+    if table is None and not (table := str(config.get("data-path", ""))):
         raise DataError("it has no table; start it with --node-config 'data-path=\"...\"'")
     if (target := context.run_config.get("target", "")) == "":
         raise DataError("the run config names no target; add -c 'target=\"...\"'")
@@ -98,7 +108,7 @@ def _table_source(context: Context) -> Source:
     for name in {"na_values", "categorical", "exclude"} & set(given):
         given[name] = tuple(name_list(name, given[name]))
     return TableSource(
-        str(config["data-path"]),
+        table,
         str(target),
         ReadOptions(**given),
         str(context.run_config.get("event", "")) or None,

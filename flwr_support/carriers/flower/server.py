@@ -1,6 +1,7 @@
 """What the two strategies share: their settings, and inviting nodes."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from logging import INFO, WARNING
 from typing import Any, Unpack, cast
 
@@ -125,7 +126,12 @@ class VoteServer:
             )
         if unwilling:
             log(WARNING, "These sites will vote but send no sums: %s", listing(unwilling))
-        self._coordinator = Coordinator(self._plan, roster, coverage=coverage)
+        opening = self._plan.first_vote(present := len(roster.slots), roster.expected)
+        self._coordinator = Coordinator(self._plan, roster, replace(opening, coverage=coverage))
+        if present < roster.expected:
+            self._coordinator.notes.append(
+                f"Only {present} of {roster.expected} sites connected in time."
+            )
         return self._coordinator
 
     def _report_round(self) -> tuple[Selection, dict[str, int]]:

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+from flwr_support import Selection, SupportClient, SupportError, SupportVote, select
+from flwr_support.synthetic import Federation
+from simulations.experiments.recovery import refine_off_model, synthetic
+from tests.flower.fakes import run_classic
+from tests.helpers import at_least, flat, linear_clients
+from tests.protocol.test_refinement import cancelling
+
+BY_VOTES = {"rule": "graded", "refine": True, "refine_by": "votes"}
+SMALL = Federation(clients=4, rows=400, features=30, sparsity=2, design="ar1", seed=1)
+
+
+@pytest.mark.parametrize(
+    ("rule", "clients", "rows"), [("graded", 4, 400), ("median", 4, 400), ("sign", 20, 80)]
+)
+def test_neighbours_are_dropped_without_consent_to_sums(rule, clients, rows):
+    federation = Federation(
+        clients=clients, rows=rows, features=30, sparsity=2, design="ar1", seed=1
+    )
+    strategy = SupportVote(30, clients, **BY_VOTES | {"rule": rule})
+    run_classic(strategy, [SupportClient(*pair) for pair in federation], strategy.num_rounds)
+    result = strategy.selection
+    assert result.vote_support.sum() > 5
+    assert (result.support.tolist(), result.notes) == (federation.support.tolist(), ())
+
+
+def test_it_says_what_it_promises_and_fits_no_model(tmp_path):
+    select(SMALL, **BY_VOTES).save(tmp_path / "result.json")
+    result = Selection.load(tmp_path / "result.json")
+    assert (result.support.tolist(), result.coef) == (SMALL.support.tolist(), None)
+    assert "no guaranteed error rate" in flat(result)
+    with pytest.raises(SupportError, match="no model"):
+        result.predict(SMALL[0][0])
+
+
+def test_liars_are_allowed_for_in_every_round():
+    size = {"clients": 30, "rows": 150, "features": 30, "sparsity": 2}
+    faults = {"faults": {"attackers": 0.1}, "max_faulty": 0.1, "correlated": True}
+    result, truth = synthetic(size, 1, **faults, **BY_VOTES)
+    assert result.vote_support.sum() > 5
+    assert result.support.tolist() == truth.tolist()
+
+
+def test_a_feature_whose_correlations_cancel_is_found():
+    result = select(cancelling(5, 300), **BY_VOTES)
+    assert (result.vote_support.sum(), sorted(result.selected)) == (1, ["x0", "x1"])
+
+
+@pytest.mark.parametrize("noise", [0, 1e-2])
+def test_of_twins_one_stays(noise):
+    clients = [
+        (np.column_stack([X, X[:, 1] + noise * X[:, 2]]), y) for X, y in linear_clients(3, 200)
+    ]
+    assert set(select(clients, **BY_VOTES).selected) in ({"x1", "x4"}, {"x12", "x4"})
+
+
+def test_the_limits_are_reported():
+    assert "round limit of 2" in select(SMALL, **BY_VOTES, max_rounds=2).notes[0]
+    assert "raise max_candidates" in select(linear_clients(), **BY_VOTES, max_candidates=1).notes[0]
+    tiny = select(linear_clients(80, rows=5), **BY_VOTES)
+    assert (sorted(tiny.selected), "too small" in tiny.notes[0]) == (["x1", "x4"], True)
+
+
+def test_a_cycle_ends_it():
+    class Fickle(SupportClient):
+        """Backs x0 while it is out, and not once it is in."""
+
+        def fit(self, parameters, config):
+            (payload,), count, metrics = super().fit(parameters, config)
+            payload, member = payload.copy(), 0 in np.frombuffer(config.get("given", b""), "<u4")
+            payload[1] = payload[1] & 15 | (7 if member else 14) << 4
+            return [payload], count, metrics
+
+    strategy = SupportVote(12, 8, **BY_VOTES)
+    run_classic(strategy, [Fickle(*pair) for pair in linear_clients()], strategy.num_rounds)
+    result = strategy.selection
+    assert (sorted(result.selected), result.rounds, "cycle" in result.notes[0]) == (
+        ["x1", "x4"],
+        3,
+        True,
+    )
+
+
+@pytest.mark.parametrize("outcome", ["classes", "survival"])
+def test_other_outcomes(outcome):
+    def target(y):
+        return np.digitize(y, [-0.5, 0.5]) if outcome == "classes" else np.c_[np.exp(-y), y > -1]
+
+    clients = [
+        (X.cumsum(axis=1)[:, :4], X[:, :2].sum(axis=1) + X[:, 9]) for X, _ in linear_clients(3, 300)
+    ]
+    result = select([(X, target(y)) for X, y in clients], outcome=outcome, **BY_VOTES)
+    assert (result.vote_support.sum(), result.selected) == (4, ["x1"])
+
+
+@pytest.mark.parametrize("skewed", [True, False])
+def test_a_vote_keeps_what_the_sums_wrongly_favour_out(skewed):
+    trials = [refine_off_model(seed, skewed=skewed) for seed in range(12)]
+    assert sum(np.array_equal(result.support, truth) for result, truth in trials) >= at_least(
+        12, 0.99
+    )
+    doubted = [
+        result for result, _ in trials if any("did not confirm" in note for note in result.notes)
+    ]
+    assert doubted
+    assert all(
+        result.selected == ["x0"] and np.count_nonzero(result.coef) == 1 for result in doubted
+    )

@@ -1,0 +1,206 @@
+"""A study by files: study, check, vote, tally and show."""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flwr_support.carriers.ballots import _checksum
+from flwr_support.carriers.study import Study
+from tests.conftest import ROOT
+from tests.helpers import flat, patients
+
+SITES = ["a.csv", "b.csv", "c.csv", "d.csv"]
+BALLOTS = [f"{site}.ballot" for site in SITES]
+
+
+@pytest.fixture
+def run(cli, tmp_path, monkeypatch):
+    """Gives the output of a command that succeeds, and the one line of one that fails."""
+    monkeypatch.chdir(tmp_path)
+    for seed, site in enumerate(SITES):
+        frame = patients(150, seed).drop(columns="site")
+        frame.loc[: 5 * seed, "income"] = np.nan
+        stage = np.array(["low", "mid", "high"])[np.digitize(frame["age"], [40, 60])]
+        frame.assign(ill=np.where(frame["outcome"] > 17, "ill", "well"), stage=stage).to_csv(
+            site, index=False
+        )
+
+    def run(line, fails=False):
+        status, out, errors = cli(*line.split())
+        assert (bool(status), errors.count("\n") if fails else 1) == (fails, 1), errors
+        return out + errors * fails
+
+    return run
+
+
+def ballots(run, options="--target outcome"):
+    run(f"study a.csv {options} --num-clients 4 -o study.toml")
+    for site in SITES:
+        run(f"vote study.toml {site} --site {site} -o {site}.ballot")
+
+
+def tally(run, *more):
+    return json.loads(run(f"tally study.toml {' '.join([*BALLOTS, *more])} --json"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--target outcome --seed 3",
+        "--target outcome --lam 0.3 --standardize",
+        "--target ill --rule graded --adjust age,smoker --error fdr",
+        "--target stage --rule graded",
+        "--target outcome --event ill=ill --rule graded",
+        "--target outcome>17",
+    ],
+)
+def test_ballots_give_the_result_of_select(run, options):
+    ballots(run, options)
+    ours, theirs = tally(run), json.loads(run(f"select {' '.join(SITES)} {options} --json"))
+    assert ours["selected"]
+    for document in (ours, theirs):
+        del document["notes"], document["target"]
+    assert ours == theirs
+
+
+def test_a_study_states_the_targets_coding_and_where_its_levels_came_from(run, cli):
+    _, text, warning = cli(
+        "study", "a.csv", "--target", "ill", "--exclude", "stage", "--sites", "x,y"
+    )
+    config = tomllib.loads(text)
+    assert (config["target"], config["num-clients"], config["nodes"]) == ("ill=well", 2, "x, y")
+    assert "levels come from one table" in warning
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
+    assert {key: type(value) for key, value in config.items()}.items() <= {
+        key: type(value) for key, value in declared.items()
+    }.items()
+
+
+def test_any_name_survives_the_study_file(run):
+    names = ["[a]", 'b "c", d', "e\\f", "'''", '"""', "# g = 1", "ü"]
+    pd.DataFrame(np.random.default_rng(0).normal(size=(20, 8)), columns=[*names, "y"]).to_csv(
+        "odd.csv", index=False
+    )
+    run("study odd.csv --target y --num-clients 3 -o study.toml")
+    assert Study.load(Path("study.toml")).plan.features.names == tuple(names)
+
+
+def test_check_says_what_differs_and_what_would_leave(run):
+    run("study a.csv --target outcome --num-clients 4 --refine -o study.toml")
+    frame = pd.read_csv("b.csv")
+    frame.rename(columns={"age": "agee"}).replace({"Nord": "North"}).to_csv("b.csv", index=False)
+    told = flat(run("check study.toml b.csv --columns outcome,agee,income,smoker,région"))
+    for part in (
+        "age is missing; did you mean 'agee'?",
+        "is 'North' meant for 'Nord'?",
+        "Not on offer: noise, ill, stage",
+        "can vote",
+        "1 if it is related",
+        "cannot test age, région=Nord, noise",
+        "allow-sums",
+    ):
+        assert part in told
+    assert "could not vote: too few rows" in run(
+        "check study.toml b.csv --min-rows 200", fails=True
+    )
+    frame.assign(noise="n/k").to_csv("b.csv", index=False)
+    assert "The study reads noise as numbers, but row 2" in run(
+        "check study.toml b.csv", fails=True
+    )
+    frame.drop(columns="outcome").to_csv("b.csv", index=False)
+    assert "unknown target 'outcome'" in run("check study.toml b.csv", fails=True)
+
+
+def edited(change, resign=False):
+    def edit(text):
+        ballot = json.loads(text) | change
+        checksum = ballot.pop("checksum")
+        return json.dumps(ballot | {"checksum": _checksum(ballot) if resign else checksum})
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    ("edit", "reason"),
+    [
+        (lambda text: text[:-20], "not valid JSON"),
+        (lambda text: "[" * 9000, "not valid JSON"),
+        (lambda text: text + " " * 10**6, "oversized"),
+        (lambda text: "{}", "not a ballot"),
+        (edited({"site": "e"}), "changed after it was written"),
+        (edited({"format_version": 2}), "upgrade"),
+        (edited({"study": "0"}, resign=True), "another study"),
+        (edited({"votes": [1]}, resign=True), "not hold a valid vote"),
+        (edited({"votes": [2] * 13}, resign=True), "not hold a valid vote"),
+        (edited({"votes": None}, resign=True), "not hold a valid vote"),
+        (edited({"site": ""}, resign=True), "not hold a valid vote"),
+    ],
+)
+def test_a_bad_ballot_is_named_and_not_counted(run, edit, reason):
+    ballots(run)
+    Path(BALLOTS[3]).write_text(edit(Path(BALLOTS[3]).read_text()))
+    result = tally(run)
+    assert (result["answered"], list(result["failed"])) == (SITES[:3], [BALLOTS[3]])
+    assert reason in result["failed"][BALLOTS[3]]
+
+
+def test_repeats_count_once_and_rivals_for_a_name_not_at_all(run):
+    ballots(run)
+    expected = tally(run)["votes"]
+    Path("copy").write_bytes(
+        b"\xef\xbb\xbf" + Path(BALLOTS[0]).read_bytes().replace(b"\n", b"\r\n")
+    )
+    result = tally(run, "copy", BALLOTS[1], "nowhere")
+    assert (result["votes"], len(result["failed"])) == (expected, 3)
+    assert "counts once" in result["failed"]["copy"]
+    run("vote study.toml b.csv --site a.csv --columns outcome,age -o rival")
+    assert tally(run, "rival")["answered"] == SITES[1:]
+    assert "2 valid ballots of 4" in run(f"tally study.toml {BALLOTS[0]} {BALLOTS[1]}", fails=True)
+    Path("study.toml").write_text(Path("study.toml").read_text().replace("0.01", "0.02"))
+    assert "another draft" in run(f"tally study.toml {' '.join(BALLOTS)}", fails=True)
+
+
+def test_a_site_that_sits_out_says_so_in_its_ballot(run):
+    pd.read_csv("d.csv").assign(outcome=1).to_csv("d.csv", index=False)
+    ballots(run)
+    assert "the target is constant" in tally(run)["failed"]["d.csv"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("refine = true", "refine takes several rounds"),
+        ("secure = true", "secure takes several rounds"),
+        ("adjsut = 'age'", "did you mean 'adjust'?"),
+        ("adjust = ['age']", "must be one string"),
+        ("seed = 'one'", "seed must be a whole number"),
+        ("nodes = 'x,y,z,w'", "does not list 'a'"),
+        ("]", "not TOML"),
+    ],
+)
+def test_a_study_that_ballots_cannot_answer_is_refused(run, line, message):
+    run("study a.csv --target outcome --num-clients 4 -o study.toml")
+    Path("study.toml").write_text(f"{line}\n{Path('study.toml').read_text('utf-8')}", "utf-8")
+    assert message in run("vote study.toml a.csv --site a -o a.ballot", fails=True)
+    assert not Path("a.ballot").exists()
+
+
+def test_version_1_of_study_and_ballots_opens(run):
+    shutil.copytree(ROOT / "tests" / "fixtures", "old")
+    files = " ".join(f"old/{site}-v1.ballot" for site in ("lyon", "koeln", "oslo"))
+    result = json.loads(run(f"tally old/study-v1.toml {files} --json"))
+    assert (result["selected"], result["failed"]) == (["income", "age"], {})
+    assert result["evidence"] == [2, 3, 0, 0, 3, 3, 2, 3]
+
+
+def test_show_renders_any_saved_result(run):
+    printed = run("select a.csv b.csv --target outcome --rule graded -o r.json --report first.html")
+    assert run("show r.json -o r.html") == printed
+    assert Path("r.html").read_bytes() == Path("first.html").read_bytes()
+    assert "Selected 3 of 8" in run(f"show {ROOT}/tests/fixtures/selection-v1.json -o old.csv")
+    assert "only .json loads again" in run("show old.csv", fails=True)
