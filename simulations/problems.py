@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial, wraps
+from functools import cached_property, lru_cache, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -159,11 +159,12 @@ def scenario_c(seed: int, theta: float, features: int = 10_000, rows: int = 2000
 def _draw_c(seed: int, features: int, rows: int) -> tuple[Ints, list[Client]]:
     """The support, and each client's features and noise, which are the same for every theta."""
     rng = np.random.default_rng(seed)
-    support, normal = (
-        rng.choice(features, 5, replace=False),
-        partial(rng.standard_normal, dtype=np.float32),
-    )
-    return support, [(normal((features, rows)).T, normal(rows)) for _ in range(20)]
+    support = rng.choice(features, 5, replace=False)
+
+    def normal(*shape: int) -> NDArray[Any]:
+        return rng.standard_normal(shape, dtype=np.float32)
+
+    return support, [(normal(features, rows).T, normal(rows)) for _ in range(20)]
 
 
 def poisoned(federation: Federation, share: float) -> Problem:

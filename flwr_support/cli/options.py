@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -55,11 +55,11 @@ def expands(**groups: Callable[..., object]) -> Callable[[_Command], _Command]:
     return decorate
 
 
-def _with_parameters(function: Any, parameters: list[inspect.Parameter]) -> Any:
+def _with_parameters(function: Any, parameters: list[inspect.Parameter]) -> Callable[..., Any]:
     named = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
     function.__signature__ = inspect.Signature(named)
     function.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
-    return function
+    return cast(Callable[..., Any], function)
 
 
 def _names(option: str, given: list[str] | None) -> list[str]:
@@ -68,7 +68,8 @@ def _names(option: str, given: list[str] | None) -> list[str]:
 
 def _vote_options(**given: Any) -> Options:
     lists = {name: _names(name, given[name]) for name in given if getattr(Options, name) == ()}
-    return Options(**given | lists)
+    given.update(lists)
+    return Options(**given)
 
 
 vote_options = _with_parameters(

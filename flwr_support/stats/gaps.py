@@ -54,7 +54,7 @@ def _from_0_to_1(values: NDArray[Any]) -> NDArray[np.float32]:
     low, high = column_range(values, gaps=True)
     shifted = values - low.astype(values.dtype)
     shifted *= (1 / np.where(high > low, high - low, 1)).astype(values.dtype)
-    return shifted.astype(np.float32, order="C", copy=False)
+    return np.ascontiguousarray(shifted, dtype=np.float32)
 
 
 class GappedShuffles(Null):

@@ -60,7 +60,7 @@ class GradeTable:
         self._counts = np.zeros((len(self._weights), features), dtype=np.intp)
         voiced = np.arange(SILENT + 1) != SILENT
         for k, weight in enumerate(self._weights):
-            alike = [grades[site] for site in np.flatnonzero(self._classes == k)]
+            alike = [grades[site] for site in np.flatnonzero(self._classes == k).tolist()]
             scores, self._counts[k], loud = sum_codes(
                 alike, features, scale.by_code, voiced, self._strong
             )

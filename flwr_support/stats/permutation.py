@@ -150,7 +150,7 @@ def _width(X: Matrix, cells: int, blocks: int = 1) -> int:
     return int(min(blocks * _IN_A_BLOCK, max(32, cells // X.shape[0])))
 
 
-def _narrowed(X: Matrix, columns: Ints, factors: _Singles) -> Matrix:
+def _narrowed(X: Matrix, columns: Ints, factors: NDArray[Any]) -> Matrix:
     """A scaled copy of some columns, in float32 if it is dense."""
     if sparse.issparse(X):
         x = X[:, columns]

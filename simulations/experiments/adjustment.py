@@ -57,7 +57,7 @@ TARGETS: dict[str, _Target] = {
 
 
 def run(bench: Bench, data: Path) -> None:
-    seeds, folder = bench.seeds(40), str(data.resolve())
+    seeds, folder = bench.seeds(20), str(data.resolve())
     sizes = [150] if bench.quick else list(_SIZES)
     points = [
         {"folder": folder, "design": design, "target": target, "rows": rows, "seeds": list(some)}
@@ -153,8 +153,10 @@ def pooled_discoveries(federation: federations.RealFederation, adjust: list[str]
     for j in sorted(set(range(X.shape[1])) - set(covariates)):
         terms = X[:, [j, *covariates]]
         rows = ~np.isnan(terms).any(axis=1)
-        if y.ndim == 2:
-            fit = sm.PHReg(y[rows, 0], terms[rows], status=y[rows, 1], strata=site[rows]).fit()
+        terms = (terms - terms[rows].mean(axis=0)) / terms[rows].std(axis=0)
+        if y.ndim == 2:  # Newton's steps overshoot on skewed columns
+            cox = sm.PHReg(y[rows, 0], terms[rows], status=y[rows, 1], strata=site[rows])
+            fit = cox.fit(method="bfgs")
         else:
             # A site with one outcome has an infinite intercept, and says nothing about a slope.
             rows &= (
@@ -163,4 +165,4 @@ def pooled_discoveries(federation: federations.RealFederation, adjust: list[str]
             intercepts = np.equal.outer(site[rows], np.unique(site[rows]))
             fit = sm.Logit(y[rows], np.column_stack([terms[rows], intercepts])).fit(disp=False)
         p_values[j] = fit.pvalues[0]
-    return p_values <= 0.01 / (X.shape[1] - len(covariates))
+    return np.asarray(p_values <= 0.01 / (X.shape[1] - len(covariates)))

@@ -1,8 +1,8 @@
 """Recovery and error rates of the default settings, over many seeds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ def synthetic(
 ) -> tuple[Selection, Bits]:
     federation = (scenario_b if correlated else scenario_a)(seed, **size)
     electorate = Scenario(federation, **(faults or {})).electorate()
+    electorate = replace(electorate, site=cache(electorate.site))  # drawn once, for all rounds
     return hold_vote(electorate, Options(seed=seed, **options)), federation.support
 
 
@@ -84,8 +85,8 @@ def with_gaps(seed: int, effect: float = 0.0, **options: Any) -> tuple[Selection
 _ROWS_100, _SMALL_NULL = {"rows": 100}, {"clients": 40, "rows": 20, "features": 50, "sparsity": 0}
 _FEW_LARGE = {"clients": 5, "rows": 500, "sparsity": 10}
 _GRADED: dict[str, Any] = {"rule": "graded"}
-_TRUSTING = _GRADED | {"max_faulty": 0}
-_BY_VOTES = _GRADED | {"correlated": True, "refine": True, "refine_by": "votes"}
+_TRUSTING: dict[str, Any] = _GRADED | {"max_faulty": 0}
+_BY_VOTES: dict[str, Any] = _GRADED | {"correlated": True, "refine": True, "refine_by": "votes"}
 
 
 def _lying(share: float, attack: str = "complement") -> dict[str, Any]:

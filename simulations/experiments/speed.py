@@ -86,7 +86,7 @@ def _aggregation(shrink: int) -> Iterator[Row]:
 
     def grades() -> Any:
         """Of unrelated features and a hundred related ones, from sites of 30 to 3,000 rows."""
-        z = rng.standard_normal(features, dtype=np.float32) + (np.arange(features) < 100)
+        z = rng.standard_normal(features) + (np.arange(features) < 100)
         return np.frombuffer(request.rule.encode(z, int(30 * 100 ** rng.random()), rng), np.uint8)
 
     request = Plan(Features(features), Options(rule="graded")).first_vote(1000, 1000)

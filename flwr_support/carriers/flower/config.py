@@ -30,6 +30,7 @@ def node_policy(config: Mapping[str, Any], default: SitePolicy | None) -> SitePo
         usual = default.log_path or (
             own_folder() / "record.jsonl" if "data-path" in config else None
         )
-        return replace(default, **given | {"log_path": given.get("log_path", usual) or None})
+        given["log_path"] = given.get("log_path", usual) or None
+        return replace(default, **given)
     except SupportError as error:
         raise DataError(f"its node config is invalid: {error}") from error
