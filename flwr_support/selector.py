@@ -1,6 +1,7 @@
 """The vote as a scikit-learn feature selector."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -107,7 +108,8 @@ seed, engine, max_candidates, max_rounds
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
         y : array of shape (n_samples,)
-            Numbers, labels, or survival times as ``select`` takes them.
+            Numbers, labels, or survival times as ``select`` takes them. Two labels count as 0 and 1
+            in sorted order.
         groups : array of shape (n_samples,), optional
             Each row's site. Rows without one, and sites with too few rows, sit out.
         """
@@ -123,6 +125,8 @@ seed, engine, max_candidates, max_rounds
         else:
             X, y = validate_data(self, X, y, **checks)
         question = question_of([y], [y], options)
+        if len(question.classes) == 2 and not options.classes:
+            question = replace(question, classes=tuple(sorted(question.classes)))
         as_outcome(y, len(y), question)  # a fault in y is no single site's
         sites, small, notes = self._sites(groups, len(y))
         rows = list(sites.values())

@@ -22,5 +22,5 @@ def test_a_study_by_files(tmp_path):
     script = ROOT / "examples" / "study-by-files" / "run.sh"
     subprocess.run(["sh", script], cwd=tmp_path, env=environment, check=True, capture_output=True)
     result = Selection.load(tmp_path / "result.json")
-    assert result.answered == ("west", "north", "south")
+    assert result.answered == ("north", "south", "west")
     assert {"bmi", "s5"} <= set(result.selected)

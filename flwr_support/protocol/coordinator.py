@@ -14,7 +14,7 @@ from flwr_support.protocol.refine_by_votes import ByVotes
 from flwr_support.protocol.refinement import Refinement
 from flwr_support.protocol.replies import NO_REPLY, Reply, misfits
 from flwr_support.protocol.requests import SumsRequest, VoteRequest
-from flwr_support.protocol.roster import Roster
+from flwr_support.protocol.roster import Roster, in_order
 from flwr_support.protocol.verdict import Verdict
 from flwr_support.rules.count import Count
 from flwr_support.rules.rule import Rule
@@ -107,7 +107,9 @@ class Coordinator:
             roster.set_aside(key, reason)
         valid = self._quorate(valid)
         payloads = {roster.label(key): reply.payload for key, reply in valid.items()}
-        count = request.rule.count(dict(sorted(payloads.items())), request.tests)
+        count = request.rule.count(
+            {site: payloads[site] for site in in_order(payloads)}, request.tests
+        )
         untested = None
         if self._plan.asks_coverage:
             told = (reply.untested for reply in valid.values() if reply.untested)
@@ -131,13 +133,16 @@ class Coordinator:
         count = self._plan.decide(self._opening, count)
         self._first = Verdict(
             features=self._plan.features.names,
-            count=count if untested is None else replace(count, evidence=len(valid) - untested),
+            count=count
+            if untested is None
+            else replace(count, evidence=np.clip(len(valid) - untested, 0, len(valid))),
             ballot=rule,
             answered=self.roster.present,
             settings=self._plan.options,
             invited=self.roster.expected,
             covariates=tuple(self._plan.covariates),
             masked=masked,
+            outdated=sum(reply.outdated for reply in valid.values()),
             approximate=any(reply.approximate for reply in valid.values()),
         )
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, cast
 
-from flwr_support.errors import SupportError
 from flwr_support.protocol.planning import Plan
 from flwr_support.protocol.refinement import Refinement, winners
 from flwr_support.protocol.requests import Request, VoteRequest
@@ -79,12 +78,9 @@ class ByVotes(Refinement):
             return self._stop(self._limit_note())
         self._seen.add(frozenset(given))
         rule = self._first.rule
-        try:
-            request = self._plan.vote(
-                type(rule), sites, min(rule.liars, sites // 2), self._plan.risk
-            )
-        except SupportError:
+        if sites <= 2 * rule.liars or rule.evidence_needed(sites) > sites:
             return self._stop(f"Refine stopped in round {step}: too few sites were left.")
+        request = self._plan.vote(type(rule), sites, rule.liars, self._plan.risk)
         return replace(request, step=step, given=given)
 
     def _stop(self, note: str) -> Request | None:

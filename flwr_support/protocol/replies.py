@@ -29,6 +29,8 @@ class Reply:
     """As in ``Dataset``."""
     approximate: bool = False
     """Whether its tests rest on a model of numeric covariates."""
+    outdated: bool = False
+    """Whether it comes from the first release, which fills gaps and may share its coins."""
     wire_size: int | None = None
     """The payload's size as it travelled, where that was not packed."""
 

@@ -1,5 +1,6 @@
 """Who takes part in a selection, under which name, and who was left out."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -87,5 +88,7 @@ class Roster:
 
 
 def in_order(labels: Iterable[str]) -> list[str]:
-    """Each once, and numbers by their value."""
-    return sorted(set(labels), key=lambda label: (len(label), label))
+    """Each once: numbers by their value, and then words."""
+    return sorted(
+        set(labels), key=lambda label: (len(label) if label.isdecimal() else math.inf, label)
+    )

@@ -44,6 +44,8 @@ class Verdict:
     model: Model | None = None
     masked: bool = False
     approximate: bool = False
+    outdated: int = 0
+    """Sites that voted with the first release."""
     failed: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     rounds: int = 1

@@ -116,8 +116,9 @@ def _longest(verdict: Verdict) -> float:
 
 
 def _guides(verdict: Verdict, zero: float, unit: float, bottom: float) -> list[str]:
-    """Lines where chance would put a feature, and where selection starts."""
-    chance, needed = verdict.ballot.chance(len(verdict.answered)), verdict.votes_needed
+    """Lines where chance would put its best feature, and where selection starts."""
+    needed = verdict.votes_needed
+    chance = verdict.ballot.chance(len(verdict.answered), len(verdict.votes))
     guides = []
     for kind, value, text, y in (
         ("chance", chance, "chance", 30),

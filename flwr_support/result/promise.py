@@ -46,6 +46,11 @@ def _claim(verdict: Verdict) -> str:
 
 def _conditions(verdict: Verdict) -> list[str]:
     conditions = []
+    if verdict.outdated:
+        conditions.append(
+            f"With {counted(verdict.outdated, 'site')} on an earlier release, that holds only if "
+            "their tables have no gaps and do not start with the same rows; upgrade them."
+        )
     if verdict.approximate:
         conditions.append(
             "That rate is approximate: it takes the numeric covariates to act linearly."

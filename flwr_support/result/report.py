@@ -94,7 +94,10 @@ def _figures(verdict: Verdict) -> list[str]:
         keys["voted"] = "picked by the vote alone"
     leading = verdict.ranking[~np.isin(verdict.ranking, verdict.covariates)][: charts.MOST_BARS]
     shown = _grouped(verdict, leading)
-    parts = [_figure("The leading features", _legend(keys), charts.bars(verdict, shown))]
+    caption = _legend(keys)
+    if verdict.ballot.calibrated:
+        caption += ". If no feature were related, the best would come to about the dotted line."
+    parts = [_figure("The leading features", caption, charts.bars(verdict, shown))]
     pattern, count = verdict.count.pattern, verdict.count
     notable = [j for j in verdict.ranking.tolist() if verdict.support[j] or j in count.dissent]
     if pattern and (rows := [j for j in notable if j in pattern.grades][: charts.MOST_GRADE_ROWS]):

@@ -64,11 +64,12 @@ def untestable(verdict: Verdict) -> Bits:
 def near_misses(verdict: Verdict) -> list[int]:
     """Unselected features that came most of the way from chance to being selected."""
     count, rule = verdict.count, verdict.ballot
+    chance = rule.chance(len(verdict.answered), len(verdict.votes)) or 0
     if count.needed is None:
         close = np.asarray(count.p_values) <= min(20 * rule.risk, 0.05)
     else:
-        gap = count.needed - (rule.chance(len(verdict.answered)) or 0)
-        close = count.strength >= max(1, count.needed - max(1, gap / 4))
+        close = count.strength >= count.needed - max(1, (count.needed - chance) / 3)
+    close &= count.strength > chance
     close &= ~verdict.vote_support & ~verdict.support & ~untestable(verdict) & _tested(verdict)
     return _in_order(verdict, close)[:_NEAR_MISSES]
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from flwr_support.base.wording import counted
 from flwr_support.errors import ProtocolError
@@ -138,8 +139,8 @@ class Graded(Rule):
     def requirement(self, count: Count, sites: int) -> str:
         return f"the grades of {counted(sites, 'site')}, added by size"
 
-    def chance(self, sites: int) -> float:
-        return 2.0  # exceeded by one unrelated feature in twenty
+    def chance(self, sites: int, features: int) -> float:
+        return float(-special.ndtri(0.25 / features))
 
     @property
     def _scale(self) -> Scale:

@@ -42,9 +42,6 @@ class Median(OneBitRule):
     def tails(self, sites: int) -> Floats:
         return binomial.tails(sites, self.liars, self.level)
 
-    def chance(self, sites: int) -> float:
-        return self.level * sites
-
     def advice(self, count: Count, sites: int) -> str | None:
         if not count.passed.any():
             return "Try the graded rule, which hears weak, rare and large-site evidence better."

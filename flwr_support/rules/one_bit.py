@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -75,6 +75,10 @@ class OneBitRule(Rule):
 
     def evidence_needed(self, sites: int) -> int:
         return self.needed(sites)
+
+    def chance(self, sites: int, features: int) -> float | None:
+        tails = replace(self, liars=0).tails(sites)
+        return None if tails is None else int(np.count_nonzero(tails >= 0.5 / features)) - 1
 
     def requirement(self, count: Count, sites: int) -> str:
         return f"{count.needed:,} of {counted(sites, 'vote')} needed"

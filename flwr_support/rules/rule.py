@@ -129,8 +129,8 @@ class Rule(ABC):
     def requirement(self, count: Count, sites: int) -> str:
         """What it takes to be selected."""
 
-    def chance(self, sites: int) -> float | None:
-        """The strength that an unrelated feature typically has."""
+    def chance(self, sites: int, features: int) -> float | None:
+        """The strength that the best of so many unrelated features typically reaches."""
         return None
 
     def promise(self, claim: str, *, masked: bool) -> str:

@@ -57,9 +57,6 @@ class Sign(OneBitRule):
     def requirement(self, count: Count, sites: int) -> str:
         return f"{super().requirement(count, sites)} on one side"
 
-    def chance(self, sites: int) -> float:
-        return sites / 2
-
     def advice(self, count: Count, sites: int) -> str | None:
         if count.passed.any():
             return None

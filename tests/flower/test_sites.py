@@ -201,3 +201,9 @@ def test_a_partition_of_flwr_datasets_is_taken_as_it_comes(deploy, frames):
     assert vote(grid, rule="graded").p_values.tolist() == expected.p_values.tolist()
     result = select([(part.remove_columns("outcome"), part["outcome"]) for part in parts])
     assert result.to_matrix(parts[0]).tolist() == result.to_matrix(frames[0]).tolist()
+
+
+def test_a_second_bearer_of_an_invited_name_is_not_overlooked(deploy, frames):
+    grid = deploy(frames)
+    grid.contexts[103].node_config["site-name"] = "Lyon"
+    assert list(vote(grid, clients=3, nodes=NAMES[:3]).failed) == ["Lyon (101)", "Lyon (103)"]

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from flwr_support import SitePolicy, SupportClient
+from flwr_support import SitePolicy, SupportClient, SupportVote
 from flwr_support.data.features import Features
 from flwr_support.protocol.coordinator import Coordinator
 from flwr_support.protocol.options import Options
@@ -13,7 +13,8 @@ from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import from_config
 from flwr_support.protocol.roster import Roster
 from tests.conftest import ROOT
-from tests.helpers import linear_clients
+from tests.flower.fakes import run_classic
+from tests.helpers import flat, linear_clients
 
 RUNS = json.loads((ROOT / "tests" / "fixtures" / "protocol-v1.json").read_text())
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: str(run["options"]))
@@ -88,3 +89,17 @@ def test_a_key_that_a_site_does_not_know_is_refused_by_name():
     request = config(RUNS[0]["rounds"][0]) | {"weights": "w"}
     arrays, _, metrics = SupportClient(*linear_clients(1)[0]).fit([], request)
     assert (arrays, "does not know the request's weights" in metrics["error"]) == ([], True)
+
+
+def test_the_promise_tells_of_sites_on_the_first_release():
+    class Released(SupportClient):
+        def fit(self, parameters, config):
+            arrays, count, metrics = super().fit(parameters, config)
+            return arrays, count, {"tag": metrics["tag"]}
+
+    for kinds, told in (([SupportClient] * 3, False), ([SupportClient, Released, Released], True)):
+        strategy = SupportVote(12, 3)
+        run_classic(
+            strategy, [kind(*pair) for kind, pair in zip(kinds, linear_clients(3), strict=True)]
+        )
+        assert ("on an earlier release" in flat(strategy.selection)) == told

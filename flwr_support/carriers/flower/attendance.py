@@ -10,8 +10,8 @@ from flwr_support.protocol.requests import Request, RollCall
 from flwr_support.protocol.roster import in_order
 
 Connected = Callable[[], Iterable[object]]
-Ask = Callable[[Request, dict[str, int]], Iterable[tuple[str, Reply]]]
-"""Takes a request to nodes, each with its slot, and yields their replies by the deadline."""
+Ask = Callable[[Request, dict[str, int], float], Iterable[tuple[str, Reply]]]
+"""Takes a request to nodes, each with its slot, and yields their replies within so many seconds."""
 
 _POLL_SECONDS = 0.1
 _SHORTEST_NODE_ID = 10  # digits; Flower draws 64 bits
@@ -37,7 +37,7 @@ class Attendance:
             nodes = {str(node) for node in connected()}
             unknown = set(self.chosen or ()) - nodes - self._names()
             if by_name and not all(w.isdecimal() and len(w) >= _SHORTEST_NODE_ID for w in unknown):
-                self._call(ask, nodes, wanted=unknown)
+                self._call(ask, nodes, seconds)
             self.present = in_order(node for node in nodes if self._is_chosen(node))
             if len(self.present) >= expected or time.monotonic() >= deadline:
                 break
@@ -46,18 +46,14 @@ class Attendance:
         self.left_out = dict.fromkeys(sorted(missing), "it did not connect in time")
         self._sift()
 
-    def call_roll(self, ask: Ask) -> None:
-        self._call(ask, self.present)
+    def call_roll(self, ask: Ask, seconds: float) -> None:
+        self._call(ask, self.present, seconds)
         self._sift()
 
-    def _call(self, ask: Ask, nodes: Iterable[str], wanted: set[str] | None = None) -> None:
-        """Stops waiting once the ``wanted`` names have answered."""
-        unasked = [node for node in in_order(nodes) if node not in self.answers]
-        for node, reply in ask(RollCall(), dict.fromkeys(unasked, 0)) if unasked else ():
-            self.answers[node] = reply
-            if wanted and wanted <= self._names():
-                return
-        self.answers = dict.fromkeys(unasked, Reply(error=NO_REPLY)) | self.answers
+    def _call(self, ask: Ask, nodes: Iterable[str], seconds: float) -> None:
+        if unasked := [node for node in in_order(nodes) if node not in self.answers]:
+            self.answers |= dict.fromkeys(unasked, Reply(error=NO_REPLY))
+            self.answers.update(ask(RollCall(), dict.fromkeys(unasked, 0), seconds))
 
     def _sift(self) -> None:
         """Leave out the silent, who would hold up the vote too, and those who share a name."""

@@ -55,14 +55,16 @@ class SupportVote(VoteServer, Strategy):
         """Wait for the clients and ask them all; ask nobody once the selection is complete."""
         enrol = partial(self._enrol, client_manager)
 
-        def ask(request: Request, slots: dict[str, int]) -> Iterator[tuple[str, Reply]]:
-            for proxy, ins in enrol(request, slots):
+        def ask(
+            request: Request, slots: dict[str, int], seconds: float
+        ) -> Iterator[tuple[str, Reply]]:
+            for proxy, ins in enrol(request, slots, seconds):
                 yield proxy.cid, wire.from_fit_res(proxy.fit(ins, None, server_round), request)
 
         coordinator = self._coordinator or self._invite(lambda: list(client_manager.all()), ask)
         if coordinator.request is None:
             return []
-        instructions = enrol(coordinator.request, coordinator.roster.slots)
+        instructions = enrol(coordinator.request, coordinator.roster.slots, self._reply_timeout)
         if not instructions:  # Flower would skip aggregate_fit and end as if all were well
             coordinator.conclude([])
         return instructions
@@ -109,9 +111,9 @@ class SupportVote(VoteServer, Strategy):
         """A vote has nothing to evaluate."""
 
     def _enrol(
-        self, client_manager: ClientManager, request: Request, slots: dict[str, int]
+        self, client_manager: ClientManager, request: Request, slots: dict[str, int], seconds: float
     ) -> list[tuple[ClientProxy, FitIns]]:
-        proxies, shared = dict(client_manager.all()), SharedRound(self._reply_timeout)
+        proxies, shared = dict(client_manager.all()), SharedRound(seconds)
         return [
             shared.enrol(proxies[node], FitIns(ndarrays_to_parameters([]), request.to_config(slot)))
             for node, slot in slots.items()

@@ -101,9 +101,7 @@ class SupportVote(VoteServer, Strategy):
         limit = self._reply_timeout if timeout is None else seconds("timeout", timeout)
         self.summary()
         started, result = time.monotonic(), Result()
-        coordinator = self._invite(
-            grid.get_node_ids, partial(self._ask, grid, limit), masked=self._secure
-        )
+        coordinator = self._invite(grid.get_node_ids, partial(self._ask, grid), masked=self._secure)
         while (request := coordinator.request) is not None:
             if self._secure:
                 masked_vote(grid, coordinator, shares=self._shares, timeout=limit)
@@ -123,9 +121,7 @@ class SupportVote(VoteServer, Strategy):
         """Wait for the nodes and ask them all; ask nobody once the selection is complete."""
         if self._secure:
             raise SupportError("a secure vote has several stages; run it with start()")
-        coordinator = self._coordinator or self._invite(
-            grid.get_node_ids, partial(self._ask, grid, self._reply_timeout)
-        )
+        coordinator = self._coordinator or self._invite(grid.get_node_ids, partial(self._ask, grid))
         if (request := coordinator.request) is None:
             return []
         self._asked = _messages(request, coordinator.roster.slots)
@@ -164,7 +160,7 @@ class SupportVote(VoteServer, Strategy):
         log(INFO, "%r, %s", self, "masked with SecAgg+" if self._secure else "not masked")
 
     def _ask(
-        self, grid: Grid, timeout: float, request: Request, slots: dict[str, int]
+        self, grid: Grid, request: Request, slots: dict[str, int], timeout: float
     ) -> Iterator[tuple[str, Reply]]:
         return self._collect(grid, _messages(request, slots), timeout)
 

@@ -102,7 +102,7 @@ class VoteServer:
         # Under masking, only sites that all know how can add up what they could not test.
         coverage = masked and self._plan.asks_coverage
         if coverage or (self._asks_consent and self._plan.options.takes_sums):
-            attendance.call_roll(ask)
+            attendance.call_roll(ask, self._reply_timeout)
         answers = [attendance.answers.get(node) for node in attendance.present]
         return self._open(attendance, coverage and not any(a and a.error for a in answers))
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from flwr_support.errors import ProtocolError
 from flwr_support.protocol.replies import LONGEST_NAME, Reply
-from flwr_support.protocol.requests import Request, Scalar, VoteRequest
+from flwr_support.protocol.requests import VERSION, Request, Scalar, VoteRequest
 from flwr_support.stats.bits import pack, packed_size
 
 ACTION = "support_vote"
@@ -39,6 +39,7 @@ def reply_content(reply: Reply) -> RecordDict:
 def reply_metrics(reply: Reply) -> dict[str, Scalar]:
     """All but the payload. Servers of earlier releases pass over the keys that they do not know."""
     metrics: dict[str, Scalar] = {"error": reply.error} if reply.error else {"tag": reply.tag or ""}
+    metrics["protocol"] = VERSION
     metrics |= {name: value for name in _EXTRAS if (value := getattr(reply, name))}
     return metrics if reply.site is None else metrics | {"site": reply.site}
 
@@ -57,7 +58,7 @@ def from_message(message: Message, *, masked: bool = False) -> Reply:
         {} if message.has_error() else message.content.config_records.get(RECORD, {})
     )
     if (error := message_error(message)) is not None or masked:
-        return Reply(error=error, **_extras(record))
+        return Reply(error=error, **_extras(record) | {"outdated": "protocol" not in record})
     payload, tag = record.get("payload"), record.get("tag")
     if not isinstance(payload, bytes) or not isinstance(tag, str):
         wrong = f"wrong type: expected a '{RECORD}' record with a payload and a tag"
@@ -102,6 +103,7 @@ def _extras(record: Mapping[str, Any]) -> dict[str, Any]:
     extras = {
         name: record[name] for name, kind in _EXTRAS.items() if type(record.get(name)) is kind
     }
+    extras["outdated"] = "tag" in record and "protocol" not in record
     site = record.get("site")
     if type(site) is int or (type(site) is str and 0 < len(site) <= LONGEST_NAME):
         extras["site"] = site
