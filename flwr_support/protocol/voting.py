@@ -12,11 +12,17 @@ from flwr_support.stats.bits import pack
 from flwr_support.stats.matrix import Floats, as_target, centred, mean_filled, unit_columns
 from flwr_support.stats.sample import ClassSample, Sample
 from flwr_support.stats.stepwise import independent_columns
-from flwr_support.stats.target import EVENTS_PER_COVARIATE, ROWS_PER_COVARIATE, Target
+from flwr_support.stats.target import (
+    CASES_PER_COVARIATE,
+    EVENTS_PER_COVARIATE,
+    ROWS_PER_COVARIATE,
+    Target,
+)
 
 _TOO_FEW = (
     f"too few rows or events for the adjustment: each numeric covariate takes "
-    f"{ROWS_PER_COVARIATE} rows, and {EVENTS_PER_COVARIATE} events if the target has events"
+    f"{ROWS_PER_COVARIATE} rows, and {CASES_PER_COVARIATE} of a rarer value or "
+    f"{EVENTS_PER_COVARIATE} survival events"
 )
 
 
@@ -60,6 +66,8 @@ def _measure(
     request: VoteRequest, data: Dataset, sample: Sample, rng: np.random.Generator
 ) -> Floats:
     """The rule's measure of every feature; NaN where the site has no evidence."""
+    if not request.given and len(data.positions) == request.features.count:
+        return request.rule.measure(sample, rng)
     measures = np.full(request.features.count, np.nan)
     if not request.given:
         measures[data.positions] = request.rule.measure(sample, rng)

@@ -77,7 +77,10 @@ def column_range(X: Matrix, *, gaps: bool = False) -> tuple[Floats, Floats]:
 def dense_columns(X: Matrix, columns: Ints, rows: int | None = None) -> Floats:
     """A float64 copy of a few columns, or of their first ``rows`` rows."""
     if not sparse.issparse(X):
-        return np.asarray(X[:rows, columns], dtype=np.float64)
+        by_rows = X.flags.c_contiguous  # where take is twice as fast
+        return np.asarray(
+            X[:rows].take(columns, axis=1) if by_rows else X[:rows, columns], np.float64
+        )
     part = X[:, columns] if rows is None else X[:, columns][:rows]
     block = np.zeros(part.shape)
     block[part.indices, np.repeat(np.arange(len(columns)), np.diff(part.indptr))] = part.data

@@ -47,7 +47,8 @@ def places(X: Matrix, null: Null, schedule: Schedule, rng: np.random.Generator) 
         varying = np.flatnonzero(np.fmax.reduce(x) > 0)
         if len(varying):
             x, columns = take_columns(x, varying), columns[varying]
-            going = np.flatnonzero(ranking.open(columns, null.statistics(ranking.first, x)))
+            ranking.open(columns, ranking.folded(null.statistics(ranking.first, x)))
+            going = np.flatnonzero(ranking.place(columns, 0))
             ranking.follow(columns[going], take_columns(x, going))
     return ranking.places
 
@@ -59,17 +60,18 @@ def _rank_raw(X: Matrix, null: Null, ranking: "_Ranking") -> Ints:
     """
     width, is_sparse = X.shape[1], sparse.issparse(X)
     offsets = np.abs(dense_columns(X, np.arange(width), 1)[0] if is_sparse else X[0])
-    spreads, going = np.empty(width, dtype=np.float32), np.empty(width, dtype=bool)
+    spreads = np.empty(width, dtype=np.float32)
     step = _IN_A_BLOCK * (1 if X.shape[0] <= _SHORT else 8)  # tall products are quicker when wide
     with np.errstate(all="ignore"):
         for start in range(0, width, step):
             products = null.statistics(ranking.first, X[:, start : start + step])
             for at in range(0, products.shape[1], _IN_A_BLOCK):
-                values = products[:, at : at + _IN_A_BLOCK].astype(np.float32, order="C")
+                values = ranking.folded(products[:, at : at + _IN_A_BLOCK].astype(np.float32, "C"))
                 block = slice(start + at, start + at + values.shape[1])
-                spreads[block] = np.abs(values).max(axis=0)
+                spreads[block] = np.maximum(values.max(axis=0), -values.min(axis=0))
                 values *= 1 / spreads[block]
-                going[block] = ranking.open(block, values)
+                ranking.open(block, values)
+        going = ranking.place(slice(None), 0)
         sound = spreads > np.maximum(offsets * (np.sqrt(X.shape[0]) / 16), _SOUND[0])
     if not spreads.max() < _SOUND[1]:
         column_range(X)  # raises, unless the values are merely large
@@ -95,12 +97,14 @@ class _Ranking:
         self._bars, self._above = np.empty(width, dtype=np.float32), np.empty(width, dtype=np.intp)
         self.places = np.full(width, np.nan)
 
-    def open(self, columns: Ints | slice, values: NDArray[Any]) -> Bits:
-        """Rank columns by their statistics for ``first``, and tell which need more."""
-        observed = values[0] if self._schedule.signed else np.abs(values[0])
-        self._bars[columns] = observed + self._keys[columns]
-        self._above[columns] = self._count(values[1:], self._first_nudges, self._bars[columns])
-        return self._place(columns, 0)
+    def folded(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Statistics as they are compared: in place, without their signs unless those count."""
+        return values if self._schedule.signed else np.abs(values, out=values)
+
+    def open(self, columns: Ints | slice, values: NDArray[Any]) -> None:
+        """Rank columns by their folded statistics for ``first``."""
+        self._bars[columns] = values[0] + self._keys[columns]
+        self._above[columns] = _count(values[1:], self._first_nudges, self._bars[columns])
 
     def follow(self, columns: Ints, x: Matrix) -> None:
         """Take opened columns through the later stages."""
@@ -108,21 +112,16 @@ class _Ranking:
         while len(columns):
             stage += 1
             for batch, nudges in self._batches(stage):
-                values = self._null.statistics(batch, x)
-                self._above[columns] += self._count(values, nudges, self._bars[columns])
-            going = np.flatnonzero(self._place(columns, stage))
+                values = self.folded(self._null.statistics(batch, x))
+                self._above[columns] += _count(values, nudges, self._bars[columns])
+            going = np.flatnonzero(self.place(columns, stage))
             columns, x = columns[going], take_columns(x, going)
 
-    def _place(self, columns: Ints | slice, stage: int) -> Bits:
+    def place(self, columns: Ints | slice, stage: int) -> Bits:
+        """Set the places after a stage, and tell which columns need another."""
         above = self._above[columns]
         self.places[columns] = self._schedule.place(stage, above, self._uniform[columns])
         return self._schedule.goes_on(stage, above)
-
-    def _count(self, values: NDArray[Any], nudges: _Singles, bars: _Singles) -> Ints:
-        if not self._schedule.signed:
-            np.abs(values, out=values)
-        values += nudges[:, None]
-        return column_sums(values > bars)
 
     def _batches(self, stage: int) -> Iterator[_Batch]:
         if stage in self._kept:
@@ -137,6 +136,11 @@ class _Ranking:
             if count * rows <= _KEPT_CELLS:
                 self._kept.setdefault(stage, []).append(batch)
             yield batch
+
+
+def _count(values: NDArray[Any], nudges: _Singles, bars: _Singles) -> Ints:
+    values += nudges[:, None]
+    return column_sums(values > bars)
 
 
 def _nudges(rng: np.random.Generator, count: int) -> _Singles:

@@ -14,6 +14,7 @@ from flwr_support.stats.matrix import (
     Ints,
     Matrix,
     centred,
+    column_sums,
     dense_columns,
     in_blocks,
     unit_columns,
@@ -47,9 +48,8 @@ def by_shifts(
                 values = np.abs(fft.irfft(spectra[some, None] * shuffled, rows)).reshape(
                     len(some), -1
                 )
-                values -= observed[some, None]
-                greater = np.count_nonzero(values > _TIE, axis=1)
-                ties = np.count_nonzero(values >= -_TIE, axis=1) - greater
+                greater = column_sums((values > observed[some, None] + _TIE).T)
+                ties = column_sums((values >= observed[some, None] - _TIE).T) - greater
                 ranks[block[some]] += greater + coins[block[some]] * ties
             active = active[ranks[block[active]] <= budget]
     return np.where(ranks <= budget, ranks / (shuffles * rows), 1.0)

@@ -11,7 +11,8 @@ from flwr_support.stats.nulls import Null, Shuffles
 from flwr_support.stats.survival import RiskSets
 
 ROWS_PER_COVARIATE = 10
-EVENTS_PER_COVARIATE = 5
+CASES_PER_COVARIATE = 5
+EVENTS_PER_COVARIATE = 10
 _SPARE_ROWS = 5
 
 
@@ -87,11 +88,11 @@ class Target:
             return np.inf
         rows, count = self.covariates.shape
         by_rows = (rows - self._groups.max()) / max(self.rows_each * count, count + _SPARE_ROWS)
-        if self.events is None and not self.two_valued:
-            return float(by_rows)
-        cases = np.sum(self.values == self.values[0] if self.events is None else self.events)
-        events = min(cases, rows - cases) if self.events is None else cases
-        return float(min(by_rows, events / (EVENTS_PER_COVARIATE * count)))
+        if self.events is not None:
+            return float(min(by_rows, self.events.sum() / (EVENTS_PER_COVARIATE * count)))
+        cases = np.count_nonzero(self.values == self.values[0])
+        by_cases = min(cases, rows - cases) / (CASES_PER_COVARIATE * count)
+        return float(min(by_rows, by_cases) if self.two_valued else by_rows)
 
     @cached_property
     def two_valued(self) -> bool:
