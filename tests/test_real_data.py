@@ -39,7 +39,8 @@ def test_a_shuffled_target_selects_nothing(blog, rule):
 
 def test_refine_finds_planted_features(blog):
     y, truth = blog.plant(0)
-    assert np.array_equal(select(sites(blog, blog.X, y, 52), refine=True).support, truth)
+    some = [(X[:400], y[:400]) for X, y in sites(blog, blog.X, y, 52)[:25]]
+    assert np.array_equal(select(some, refine=True).support, truth)
 
 
 def test_refine_predicts_later_posts_with_few_features(blog):

@@ -161,7 +161,7 @@ def run(bench: Bench) -> None:
     rows = [bench.sweep("recovery", measure, points)]
     if not bench.quick:
         rows.append(
-            bench.sweep("recovery-weak", measure_weak, [{"seed": s} for s in bench.seeds(40)])
+            bench.sweep("recovery-weak", measure_weak, [{"seed": s} for s in bench.seeds(30)])
         )
     table = summarise(pd.concat(rows), ["case"], ["false", "rounds", "bytes"])
     bench.save("recovery", table)

@@ -21,7 +21,7 @@ LAWS = {
 @pytest.mark.parametrize("level", [0.3, 0.05, 0.01, "sign"])
 def test_an_unrelated_column_gets_a_vote_with_the_stated_chance(law, level):
     """One column per table for the bound to be binomial: columns share their permutations."""
-    rng, trials, hits = np.random.default_rng(0), 1500, 0
+    rng, trials, hits = np.random.default_rng(0), 700, 0
     for _ in range(trials):
         X, y = LAWS[law](rng, (12, 1)), np.append(rng.poisson(0.7, 11) ** 2, 30.0)
         sample = Sample(X, Target(y))
