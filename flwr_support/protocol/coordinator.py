@@ -13,7 +13,7 @@ from flwr_support.protocol.refine_by_sums import BySums
 from flwr_support.protocol.refine_by_votes import ByVotes
 from flwr_support.protocol.refinement import Refinement
 from flwr_support.protocol.replies import NO_REPLY, Reply, misfits
-from flwr_support.protocol.requests import SumsRequest, VoteRequest
+from flwr_support.protocol.requests import Round, VoteRequest
 from flwr_support.protocol.roster import Roster, in_order
 from flwr_support.protocol.verdict import Verdict
 from flwr_support.rules.count import Count
@@ -37,7 +37,7 @@ class Coordinator:
         """By default, the opening vote is planned for the sites on the roster."""
         self._plan, self.roster = plan, roster
         self._opening = opening or plan.first_vote(len(roster.slots), roster.expected)
-        self.request: VoteRequest | SumsRequest | None = self._opening
+        self.request: Round | None = self._opening
         self._first: Verdict | None = None
         self._refinement: Refinement | None = None
         self.notes: list[str] = []
@@ -77,7 +77,7 @@ class Coordinator:
         valid = self._valid(replies, request.read)
         refinement.collect(request, ((self.roster.label(key), got) for key, _, got in valid))
         if len(self.roster.slots) >= self.roster.quorum:
-            self.request = cast(Any, refinement.advance(request, len(self.roster.slots)))
+            self.request = refinement.advance(request, len(self.roster.slots))
             return
         self.notes.append(f"Refine stopped in round {self._rounds}: too few sites were left.")
         if refinement.chosen is None:
@@ -118,7 +118,7 @@ class Coordinator:
         if self._plan.options.refine and self._first is not None:
             kind = _REFINEMENTS[self._plan.options.refine_by]
             self._refinement = kind(self._plan, request, self._first.count)
-            self.request = cast(Any, self._refinement.start(len(valid)))
+            self.request = self._refinement.start(len(valid))
 
     def _quorate(self, valid: dict[str, Reply]) -> dict[str, Reply]:
         if len(self.roster.slots) < self.roster.quorum:
@@ -131,11 +131,11 @@ class Coordinator:
         if rule.evidence_needed(len(valid)) > len(valid):
             raise self.roster.too_few("not even a unanimous vote would keep alpha")
         count = self._plan.decide(self._opening, count)
+        if untested is not None:
+            count = replace(count, evidence=np.clip(len(valid) - untested, 0, len(valid)))
         self._first = Verdict(
             features=self._plan.features.names,
-            count=count
-            if untested is None
-            else replace(count, evidence=np.clip(len(valid) - untested, 0, len(valid))),
+            count=count,
             ballot=rule,
             answered=self.roster.present,
             settings=self._plan.options,
@@ -150,7 +150,7 @@ class Coordinator:
         self, replies: Replies, read: Callable[[Any], Any]
     ) -> Iterator[tuple[str, Reply, Any]]:
         """Close the round, and yield each valid reply with what ``read`` makes of its payload."""
-        request, self.request = cast(VoteRequest | SumsRequest, self.request), None
+        request, self.request = cast(Round, self.request), None
         self._rounds += 1
         self._bytes_received += request.size * len(self.roster.slots)
         waiting = dict(self.roster.slots)
@@ -174,7 +174,7 @@ class Coordinator:
         for key in waiting:
             self._fail(request, key, Reply(error=NO_REPLY))
 
-    def _fail(self, request: VoteRequest | SumsRequest, key: str, reply: Reply) -> None:
+    def _fail(self, request: Round, key: str, reply: Reply) -> None:
         # Version 1 counts every site without a vote against the quorum.
         sits_out = reply.sits_out and request.version > 1
         if isinstance(request, VoteRequest) and request.given and (sits_out or request.given_only):

@@ -9,7 +9,7 @@ import numpy as np
 from flwr_support.base.wording import listing
 from flwr_support.protocol.planning import Plan
 from flwr_support.protocol.refinement import Refinement, winners
-from flwr_support.protocol.requests import Request, SumsRequest, VoteRequest
+from flwr_support.protocol.requests import Round, SumsRequest, VoteRequest
 from flwr_support.protocol.verdict import Model
 from flwr_support.rules.count import Count
 from flwr_support.rules.graded import Graded
@@ -42,10 +42,10 @@ class BySums(Refinement):
     def notes(self) -> list[str]:
         return list(dict.fromkeys(self._notes)) + self._aliases
 
-    def start(self, sites: int) -> Request | None:
+    def start(self, sites: int) -> Round | None:
         return self._admit(winners(self._first_count), step=2)
 
-    def collect(self, request: Request, answers: Iterable[tuple[str, Any]]) -> None:
+    def collect(self, request: Round, answers: Iterable[tuple[str, Any]]) -> None:
         if isinstance(request, VoteRequest):
             self._votes = dict(answers)
             return
@@ -60,7 +60,7 @@ class BySums(Refinement):
             up, columns = np.array([p_values[s] for s in sites]).T[won], np.array(request.columns)
             self.dissent = find_dissent(columns[won], sites, up, 1 - up, 0, self._plan.risk)
 
-    def advance(self, request: Request, sites: int) -> Request | None:
+    def advance(self, request: Round, sites: int) -> Round | None:
         step, last = request.step + 1, self._plan.options.max_rounds
         if isinstance(request, VoteRequest) and request.given:
             self._confirm(request)
@@ -78,7 +78,7 @@ class BySums(Refinement):
             self._notes.append(self._limit_note())
         return self._confirmation(sites, step)
 
-    def _admit(self, won: list[int], step: int) -> Request | None:
+    def _admit(self, won: list[int], step: int) -> Round | None:
         """Add a vote's winners, strongest first, and ask for sums if any is new."""
         known, most = set(self._candidates), self._plan.options.max_candidates
         new = [column for column in won if column not in known]

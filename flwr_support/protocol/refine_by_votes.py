@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from flwr_support.protocol.planning import Plan
 from flwr_support.protocol.refinement import Refinement, winners
-from flwr_support.protocol.requests import Request, VoteRequest
+from flwr_support.protocol.requests import Round, VoteRequest
 from flwr_support.rules.count import Count
 from flwr_support.rules.rule import Payload
 
@@ -31,16 +31,16 @@ class ByVotes(Refinement):
     def notes(self) -> list[str]:
         return self._notes
 
-    def start(self, sites: int) -> Request | None:
+    def start(self, sites: int) -> Round | None:
         rows = self._first_count.rows or max(_ROWS_IN_ALL // sites, 4 * _ROWS_PER_NEWCOMER)
         self._intake = max(1, rows // _ROWS_PER_NEWCOMER)
         self._waiting = winners(self._first_count)
         return self._next(sites, step=2) if self._waiting else None
 
-    def collect(self, request: Request, answers: Iterable[tuple[str, Any]]) -> None:
+    def collect(self, request: Round, answers: Iterable[tuple[str, Any]]) -> None:
         self._votes = dict(answers)
 
-    def advance(self, request: Request, sites: int) -> Request | None:
+    def advance(self, request: Round, sites: int) -> Round | None:
         request = cast(VoteRequest, request)
         if 2 * len(self._votes) <= sites or len(self._votes) <= 2 * request.rule.liars:
             # Most sites are too small for so many members, so try fewer.
@@ -55,7 +55,7 @@ class ByVotes(Refinement):
             return None
         return self._next(sites, request.step + 1)
 
-    def _next(self, sites: int, step: int) -> Request | None:
+    def _next(self, sites: int, step: int) -> Round | None:
         kept = self.chosen or ()
         # Near twins fail beside each other and pass alone, so the dropped return one by one.
         returning = [j for j in self._waiting if j in self._dropped][1:]
@@ -83,7 +83,7 @@ class ByVotes(Refinement):
         request = self._plan.vote(type(rule), sites, rule.liars, self._plan.risk)
         return replace(request, step=step, given=given)
 
-    def _stop(self, note: str) -> Request | None:
+    def _stop(self, note: str) -> Round | None:
         unrefined = " The first vote's features are selected." if self.chosen is None else ""
         self._notes.append(note + unrefined)
         return None

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from flwr_support.protocol.planning import Plan
-from flwr_support.protocol.requests import Request, VoteRequest
+from flwr_support.protocol.requests import Round, VoteRequest
 from flwr_support.protocol.verdict import Model
 from flwr_support.rules.count import Count
 from flwr_support.stats.dissent import Dissent
@@ -26,15 +26,15 @@ class Refinement(ABC):
     def notes(self) -> list[str]: ...
 
     @abstractmethod
-    def start(self, sites: int) -> Request | None:
+    def start(self, sites: int) -> Round | None:
         """The second round's request, if there is anything to refine."""
 
     @abstractmethod
-    def collect(self, request: Request, answers: Iterable[tuple[str, Any]]) -> None:
+    def collect(self, request: Round, answers: Iterable[tuple[str, Any]]) -> None:
         """Take in each site's checked payload, one at a time."""
 
     @abstractmethod
-    def advance(self, request: Request, sites: int) -> Request | None:
+    def advance(self, request: Round, sites: int) -> Round | None:
         """Act on what was collected, and return the next request for the remaining ``sites``."""
 
     def _limit_note(self) -> str:

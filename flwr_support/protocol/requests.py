@@ -180,6 +180,10 @@ class RollCall(Request):
         return {"support-vote": 2, "kind": "roll-call"}
 
 
+Round = VoteRequest | SumsRequest
+"""The requests that a coordinator makes."""
+
+
 def from_config(config: Mapping[str, Any]) -> tuple[Request, int]:
     """The request and the slot. Raises ``ProtocolError`` on anything malformed or unknown."""
     if (version := config.get("support-vote")) not in range(1, VERSION + 1):

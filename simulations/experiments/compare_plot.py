@@ -10,7 +10,7 @@ from simulations import plots
 from simulations.methods import METHODS
 from simulations.methods.outcome import TOLD, UNTUNED
 
-_OURS = ("#0b5cad", "#12a4c9", "#6a3fc0", "#7fa8e0", "#16205c")
+_OURS = ("#0b5cad", "#12a4c9", "#6a3fc0", "#7fa8e0", "#16205c", "#0f8b8d")
 _THEIRS = ("#8c8c8c", "#d1491f", "#f0922b", "#3c9a46", "#c9569a")
 
 
@@ -42,7 +42,7 @@ def _styles() -> dict[str, dict[str, Any]]:
     theirs = [key for key in METHODS if key not in ours]
     return {
         key: {"color": colour, "marker": marker, "linewidth": 2.2, "zorder": 3}
-        for key, colour, marker in zip(ours, _OURS, "osDPh", strict=True)
+        for key, colour, marker in zip(ours, _OURS, "osDPh8", strict=True)
     } | {
         key: {"color": colour, "marker": marker, "linewidth": 1.1, "linestyle": "--"}
         for key, colour, marker in zip(theirs, 2 * _THEIRS, "xv^<>1+2*.", strict=True)

@@ -43,6 +43,7 @@ METHODS = {
     "median": _vote("Median vote", rule="median"),
     "sign": _vote("Sign vote", rule="sign"),
     "graded": _vote("Graded vote", rule="graded"),
+    "graded-trusting": _vote("Graded vote, max_faulty=0", rule="graded", max_faulty=0),
     "median-refine": _vote("Median vote + refine by sums", rule="median", refine=True),
     "graded-refine": _vote(
         "Graded vote + refine by votes", rule="graded", refine=True, refine_by="votes"
