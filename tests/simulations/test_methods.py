@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import OrthogonalMatchingPursuit, lasso_path
 
-from flwr_support import Selection, select
+from flwr_support import select
 from simulations import problems
 from simulations.methods import (
     METHODS,
@@ -35,8 +35,6 @@ def exact(key, problem, table):
 
 @pytest.mark.parametrize("key", METHODS)
 def test_every_method_solves_an_easy_problem(key):
-    if METHODS[key].ours and not hasattr(Selection, "top"):
-        pytest.skip("needs Selection.top")
     assert exact(key, EASY, TOLD)
     assert exact(key, EASY, UNTUNED)
 
