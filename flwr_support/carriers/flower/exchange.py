@@ -21,7 +21,7 @@ GRACE = 1.0
 """Seconds after the deadline in which to fetch the replies that met it."""
 
 _QUICKEST_POLL, _SLOWEST_POLL = 0.05, 3.0
-_PATIENCE = 0.05  # seconds that one pull may hold up the next
+_PATIENCE, _MOST_PATIENCE = 0.05, 0.5  # seconds that one pull may hold up the next
 _CLOCK_SKEW = 60.0  # a node whose clock is past a message's expiry cannot reply to it
 
 
@@ -92,7 +92,8 @@ class _Pulls:
             if key in asked and key not in self._running and time.monotonic() < self._cutoff:
                 self._running.add(key)
                 threading.Thread(target=self._pull, args=[message], daemon=True).start()
-                yield from self._gather(_PATIENCE, key)
+                # Longer for each unfinished pull, so that they do not pile up on a busy SuperLink.
+                yield from self._gather(min(_PATIENCE * len(self._running), _MOST_PATIENCE), key)
         if last:
             yield from self._gather(GRACE)
 
