@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
 
-.PHONY: demo test lint test-oldest
+.PHONY: demo test test-all lint test-oldest
 
 demo: .venv/.simulation
 	$(BIN)/flwr-support simulate
 
 test: .venv/.dev
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
+
+test-all: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/.dev

@@ -58,6 +58,7 @@ def check_simulate(env):
     assert set(document["selected"]) == set(document["true_support"])
 
 
+@pytest.mark.slow
 def test_a_git_url_without_extras_and_then_with(project, env, tmp_path):
     identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
     for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):

@@ -37,12 +37,14 @@ def test_a_shuffled_target_selects_nothing(blog, rule):
     assert sum(result.support.any() for result in results) <= at_most(2, 0.01)
 
 
+@pytest.mark.slow
 def test_refine_finds_planted_features(blog):
     y, truth = blog.plant(0)
     some = [(X[:400], y[:400]) for X, y in sites(blog, blog.X, y, 52)[:25]]
     assert np.array_equal(select(some, refine=True).support, truth)
 
 
+@pytest.mark.slow
 def test_refine_predicts_later_posts_with_few_features(blog):
     result = select(sites(blog, blog.X, blog.y, 52), refine=True)
     assert len(result.selected) <= 25
@@ -58,7 +60,7 @@ def test_the_graded_vote_finds_what_pooling_finds(table, max_faulty, share, ames
     assert result.support[federation.discoveries()].mean() >= share
 
 
-@pytest.mark.parametrize("table", ["heart", "flchain"])
+@pytest.mark.parametrize("table", ["heart", pytest.param("flchain", marks=pytest.mark.slow)])
 def test_the_adjusted_vote_finds_what_statsmodels_finds(table, ames):
     (row,) = adjustment.measure_power(str(ames.parent), table, [0])
     assert row["found"] >= 0.8 * row["pooled"] > 0

@@ -31,6 +31,7 @@ _BATCH_CELLS = 2**21
 _KEPT_CELLS = 2**24  # arrangements that are kept for the next block of columns
 _LOADED_CELLS, _NARROWED_CELLS, _CACHED_CELLS = 2**18, 2**22, 2**16
 _IN_A_BLOCK, _SHORT = 2048, 512  # columns, and rows
+_TIED = 1e-3  # a smaller spread of prepared statistics says that they all tie
 _SOUND = 1e-30, 1e30  # the spreads that float32 can work with
 
 _Singles = NDArray[np.float32]
@@ -47,7 +48,12 @@ def places(X: Matrix, null: Null, schedule: Schedule, rng: np.random.Generator) 
         varying = np.flatnonzero(np.fmax.reduce(x) > 0)
         if len(varying):
             x, columns = take_columns(x, varying), columns[varying]
-            ranking.open(columns, ranking.folded(null.statistics(ranking.first, x)))
+            values = ranking.folded(null.statistics(ranking.first, x))
+            if null.takes_raw:  # on the scale of the raw columns, so that units change no nudge
+                spreads = np.abs(values).max(axis=0)
+                spreads[spreads < _TIED] = 1
+                x, values = x / spreads, values / spreads
+            ranking.open(columns, values)
             going = np.flatnonzero(ranking.place(columns, 0))
             ranking.follow(columns[going], take_columns(x, going))
     return ranking.places

@@ -32,6 +32,7 @@ def test_a_bare_run(lab):
     assert "Exact recovery" in log
 
 
+@pytest.mark.slow
 def test_a_hundred_clients(lab):
     result, _ = saved(lab, lab.submit("-c", "num-clients=100", *nodes(100)))
     assert np.array_equal(result.votes, select(Federation(clients=100, rows=60)).votes)

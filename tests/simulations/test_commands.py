@@ -83,11 +83,13 @@ def test_compare_on_a_real_federation(tmp_path):
 
 
 @pytest.mark.processes
+@pytest.mark.slow
 def test_fedavg(quick):
     assert quick("fedavg", plot=False)["f1"].max() > 0.7
 
 
 @pytest.mark.processes
+@pytest.mark.slow
 def test_speed_measures_every_line(quick):
     table = quick("speed", plot=False)
     assert len(table) == 40
