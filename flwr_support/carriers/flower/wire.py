@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -58,7 +59,7 @@ def from_message(message: Message, *, masked: bool = False) -> Reply:
         {} if message.has_error() else message.content.config_records.get(RECORD, {})
     )
     if (error := message_error(message)) is not None or masked:
-        return Reply(error=error, **_extras(record) | {"outdated": "protocol" not in record})
+        return replace(Reply(error=error, **_extras(record)), outdated="protocol" not in record)
     payload, tag = record.get("payload"), record.get("tag")
     if not isinstance(payload, bytes) or not isinstance(tag, str):
         wrong = f"wrong type: expected a '{RECORD}' record with a payload and a tag"
