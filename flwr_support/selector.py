@@ -134,6 +134,7 @@ seed, engine, max_candidates, max_rounds
             Features.of(getattr(self, "feature_names_in_", X.shape[1])),
             list(sites),
             lambda index: HonestSite(ArraySource(X[rows[index]], y[rows[index]]), OWN_DATA),
+            rows=len(y),
             notes=(*outcome_notes(question, [y], stated_question(options)), *notes),
             question=question,
             sitting_out=small,

@@ -1,6 +1,10 @@
 """The in-process carrier."""
 
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import cast
 
 from flwr_support.electorates.electorate import Electorate
@@ -11,24 +15,50 @@ from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import Request
 from flwr_support.protocol.roster import Roster
 from flwr_support.protocol.verdict import Verdict
+from flwr_support.stats.threads import allowed_threads, one_thread
 
 Progress = Callable[[int, int, int], None]
 """Called with the round, the sites heard from in it, and the sites asked."""
 
+_LARGE_SITE = 2**18  # cells; smaller sites spend their time in Python, where threads take turns
+_MOST_THREADS = 8  # each holds a site and its work space
+
 
 def run_in_process(electorate: Electorate, plan: Plan, progress: Progress) -> Verdict:
-    """Ask every site in turn, round after round."""
-    coordinator = Coordinator(plan, Roster(electorate.labels))
+    """Ask every site, round after round."""
+    coordinator, making = Coordinator(plan, Roster(electorate.labels)), threading.Lock()
+
+    def answer(request: Request, name: str, slot: int) -> Reply:
+        try:
+            with making:  # sites may be cut from one table, which parses its columns on demand
+                site = electorate.site(slot)
+            return site.answer(request, name)
+        except DataError as error:
+            return Reply(error=str(error), sits_out=isinstance(error, SittingOutError))
 
     def ask(request: Request, slots: dict[str, int]) -> Iterator[tuple[str, Reply]]:
-        for done, (name, slot) in enumerate(slots.items(), start=1):
-            try:
-                reply = electorate.site(slot).answer(request, name)
-            except DataError as error:
-                reply = Reply(error=str(error), sits_out=isinstance(error, SittingOutError))
-            yield name, reply
+        replies = each(partial(answer, request), slots, slots.values())
+        for done, named in enumerate(zip(slots, replies, strict=True), start=1):
+            yield named
             progress(request.step, done, len(slots))
 
-    while coordinator.request is not None:
-        coordinator.conclude(ask(coordinator.request, dict(coordinator.roster.slots)))
+    with _mapping(electorate) as each:
+        while coordinator.request is not None:
+            coordinator.conclude(ask(coordinator.request, dict(coordinator.roster.slots)))
     return cast(Verdict, coordinator.verdict)
+
+
+@contextmanager
+def _mapping(electorate: Electorate) -> Iterator[Callable[..., Iterator[Reply]]]:
+    """``map``, over several threads where that pays."""
+    sites = len(electorate.labels)
+    large = electorate.rows * electorate.features.count >= _LARGE_SITE * sites
+    if not large or (threads := min(allowed_threads(), sites, _MOST_THREADS)) < 2:
+        yield map
+        return
+    pool = ThreadPoolExecutor(threads)
+    with one_thread():
+        try:
+            yield pool.map
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -31,20 +31,23 @@ def from_pairs(clients: Any, options: Options) -> Electorate:
     if len(set(labels)) < len(labels):
         raise SupportError("two clients have the same name; rename one")
     # Looking at every client of a lazy sequence would make them all twice.
-    inspected = range(len(clients) if isinstance(clients, list | tuple) else 1)
+    held = isinstance(clients, list | tuple)
+    inspected = range(len(clients) if held else 1)
     tables, targets = zip(*(_pair(clients, index) for index in inspected), strict=True)
     if any(map(is_frame, tables)):
         from flwr_support.electorates.frames import from_frames
 
         pairs = {label: _pair(clients, index) for index, label in enumerate(labels)}
         return from_frames(pairs, options)
-    features = Features.of(_usual_width(tables))
+    shapes = _shapes(tables)
+    features = Features.of(Counter(width for _, width in shapes).most_common(1)[0][0])
     everyone = (_pair(clients, index)[1] for index in range(len(clients)))
     question = question_of(targets, everyone, options)
     return Electorate(
         features,
         labels,
         partial(_array_site, clients),
+        rows=sum(rows for rows, _ in shapes) if held else 0,
         portable=isinstance(clients, Federation),
         notes=tuple(outcome_notes(question, targets, stated_question(options))),
         question=question,
@@ -62,12 +65,12 @@ def _array_site(clients: Sequence[Any], index: int) -> Site:
     return HonestSite(ArraySource(*_pair(clients, index)), OWN_DATA)
 
 
-def _usual_width(tables: Sequence[Any]) -> int:
-    widths = Counter[int]()
+def _shapes(tables: Sequence[Any]) -> list[tuple[int, int]]:
+    shapes = []
     for X in tables:
         with suppress(ValueError):  # a ragged X is reported when its site is asked
             if len(shape := np.shape(X)) == 2 and shape[1]:
-                widths[shape[1]] += 1
-    if not widths:
+                shapes.append(shape)
+    if not shapes:
         raise SupportError("X must be two-dimensional, (rows, features), with at least one feature")
-    return widths.most_common(1)[0][0]
+    return shapes

@@ -24,7 +24,9 @@ class Electorate:
     features: Features
     labels: list[str]
     site: Callable[[int], Site]
-    """Makes the site at an index, so that only one is in memory at a time."""
+    """Makes the site at an index, so that only those being asked are in memory."""
+    rows: int = 0
+    """Of all sites together, where this process holds them; 0 where they are made on demand."""
     portable: bool = False
     """Whether ``site`` holds no rows, and so is cheap to send to another process."""
     notes: tuple[str, ...] = ()

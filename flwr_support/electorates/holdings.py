@@ -45,7 +45,9 @@ def electorate_of(
             return AbsentSite(unusable[label])
         return HonestSite(dataset(parts[label]), OWN_DATA)
 
-    return Electorate(features, labels, site, notes=tuple(notes), sitting_out=len(small))
+    return Electorate(
+        features, labels, site, sizes.total(), notes=tuple(notes), sitting_out=len(small)
+    )
 
 
 def reading_notes(tables: dict[str, Table]) -> list[str]:

@@ -10,6 +10,7 @@ from scipy import sparse
 from flwr_support.errors import DataError
 
 Floats: TypeAlias = NDArray[np.float64]
+Singles: TypeAlias = NDArray[np.float32]
 Bits: TypeAlias = NDArray[np.bool_]
 Ints: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Any
@@ -17,6 +18,8 @@ Matrix: TypeAlias = Any
 
 LARGEST = 1e140
 """Values beyond this would overflow a sum of squares."""
+
+_TILE_CELLS = 2**20
 
 
 def as_matrix(X: Any) -> Matrix:
@@ -93,6 +96,22 @@ def take_columns(X: Matrix, columns: Ints) -> Matrix:
         return X
     by_rows = not sparse.issparse(X) and X.flags.c_contiguous
     return X.take(columns, axis=1) if by_rows else X[:, columns]
+
+
+def single_product(left: Singles, X: Matrix) -> Singles:
+    """``left @ X`` in float32. X is converted in tiles that follow its layout and fit the cache."""
+    if sparse.issparse(X):
+        return np.ascontiguousarray(left @ X, dtype=np.float32)
+    rows, width = X.shape
+    if X.strides[0] < X.strides[1]:
+        step = max(32, _TILE_CELLS // rows)
+        tiles = (X[:, start : start + step] for start in range(0, width, step))
+        return np.hstack([left @ tile.astype(np.float32, copy=False) for tile in tiles])
+    step = max(32, _TILE_CELLS // width)
+    product: Singles = left[:, :step] @ X[:step].astype(np.float32, copy=False)
+    for part in (slice(top, top + step) for top in range(step, rows, step)):
+        product += left[:, part] @ X[part].astype(np.float32, copy=False)
+    return product
 
 
 def centred(values: Floats, strata: Ints | None = None) -> Floats:

@@ -38,7 +38,7 @@ class _Adjusted(Null):
     _design: Design
 
     def load(self, X: Matrix, columns: Ints) -> NDArray[Any]:
-        return self._design.residuals(finite_columns(X, columns))
+        return self._design.residuals(finite_columns(X, columns)).astype(np.float32)
 
 
 class ResidualShuffles(_Adjusted):
@@ -57,7 +57,7 @@ class ResidualShuffles(_Adjusted):
         return shuffled
 
     def statistics(self, batch: NDArray[Any], x: Matrix) -> NDArray[Any]:
-        values: Floats = batch @ x
+        values: NDArray[Any] = batch @ x
         values /= np.sqrt(batch**2 @ x**2 + 1e-24)
         return values
 

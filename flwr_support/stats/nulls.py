@@ -10,11 +10,14 @@ from flwr_support.stats.matrix import (
     Floats,
     Ints,
     Matrix,
+    Singles,
     centred,
     column_range,
     dense_columns,
     unit_columns,
 )
+
+_NUDGE = 2.0**-12  # in units of the statistic's spread
 
 
 class Null(ABC):
@@ -35,7 +38,7 @@ class Null(ABC):
 
     def statistics(self, batch: NDArray[Any], x: Matrix) -> NDArray[Any]:
         """One for each arrangement and column."""
-        values: NDArray[Any] = batch.astype(x.dtype, copy=False) @ x
+        values: NDArray[Any] = batch @ x
         return values
 
 
@@ -64,6 +67,13 @@ def orders(rng: np.random.Generator, count: int, rows: int, strata: Ints | None)
         grouping = np.argsort(small[shuffles], axis=1, kind="stable")
         shuffles[:, np.argsort(small, kind="stable")] = np.take_along_axis(shuffles, grouping, 1)
     return shuffles
+
+
+def draw_nudges(rng: np.random.Generator, count: int) -> Singles:
+    """Tie-breakers. Logistic, because with a bounded law rounding could put a tie above all."""
+    uniform = rng.random(count)
+    odds = ((uniform + 1e-17) / (1 - uniform)).astype(np.float32)
+    return np.log(odds) * np.float32(_NUDGE)
 
 
 def finite_columns(X: Matrix, columns: Ints) -> Floats:

@@ -17,25 +17,25 @@ from flwr_support.stats.matrix import (
     Floats,
     Ints,
     Matrix,
+    Singles,
     column_range,
     column_sums,
     dense_columns,
     in_blocks,
+    single_product,
     take_columns,
 )
-from flwr_support.stats.nulls import Null
+from flwr_support.stats.nulls import Null, draw_nudges
 from flwr_support.stats.schedule import Schedule
 
-_NUDGE = 2.0**-12  # in units of the statistic's spread
 _BATCH_CELLS = 2**21
 _KEPT_CELLS = 2**24  # arrangements that are kept for the next block of columns
 _LOADED_CELLS, _NARROWED_CELLS, _CACHED_CELLS = 2**18, 2**22, 2**16
-_IN_A_BLOCK, _SHORT = 2048, 512  # columns, and rows
+_IN_A_BLOCK, _WIDEST = 2048, 2**14  # columns
 _TIED = 1e-3  # a smaller spread of prepared statistics says that they all tie
 _SOUND = 1e-30, 1e30  # the spreads that float32 can work with
 
-_Singles = NDArray[np.float32]
-_Batch = tuple[NDArray[Any], _Singles]
+_Batch = tuple[NDArray[Any], Singles]
 """Arrangements, one a row, and their nudges."""
 
 
@@ -67,16 +67,12 @@ def _rank_raw(X: Matrix, null: Null, ranking: "_Ranking") -> Ints:
     width, is_sparse = X.shape[1], sparse.issparse(X)
     offsets = np.abs(dense_columns(X, np.arange(width), 1)[0] if is_sparse else X[0])
     spreads = np.empty(width, dtype=np.float32)
-    step = _IN_A_BLOCK * (1 if X.shape[0] <= _SHORT else 8)  # tall products are quicker when wide
     with np.errstate(all="ignore"):
-        for start in range(0, width, step):
-            products = null.statistics(ranking.first, X[:, start : start + step])
-            for at in range(0, products.shape[1], _IN_A_BLOCK):
-                values = ranking.folded(products[:, at : at + _IN_A_BLOCK].astype(np.float32, "C"))
-                block = slice(start + at, start + at + values.shape[1])
-                spreads[block] = np.maximum(values.max(axis=0), -values.min(axis=0))
-                values *= 1 / spreads[block]
-                ranking.open(block, values)
+        for block in (slice(start, start + _WIDEST) for start in range(0, width, _WIDEST)):
+            values = ranking.folded(single_product(ranking.first, X[:, block]))
+            spreads[block] = np.maximum(values.max(axis=0), -values.min(axis=0))
+            values *= 1 / spreads[block]
+            ranking.open(block, values)
         going = ranking.place(slice(None), 0)
         sound = spreads > np.maximum(offsets * (np.sqrt(X.shape[0]) / 16), _SOUND[0])
     if not spreads.max() < _SOUND[1]:
@@ -96,9 +92,9 @@ class _Ranking:
     ) -> None:
         self._null, self._schedule = null, schedule
         self._seed = int(rng.integers(2**63))
-        self._keys, self._uniform = _nudges(rng, width), rng.random(width)
-        self.first = np.vstack([null.observed, null.draw(rng, schedule.totals[0])])
-        self._first_nudges = _nudges(rng, schedule.totals[0])
+        self._keys, self._uniform = draw_nudges(rng, width), rng.random(width)
+        self.first = _single(np.vstack([null.observed, null.draw(rng, schedule.totals[0])]))
+        self._first_nudges = draw_nudges(rng, schedule.totals[0])
         self._kept: dict[int, list[_Batch]] = {}
         self._bars, self._above = np.empty(width, dtype=np.float32), np.empty(width, dtype=np.intp)
         self.places = np.full(width, np.nan)
@@ -138,22 +134,20 @@ class _Ranking:
         step = min(1024, max(8, _BATCH_CELLS // rows))
         for start in range(0, count, step):
             size = min(step, count - start)
-            batch = self._null.draw(rng, size), _nudges(rng, size)
+            batch = _single(self._null.draw(rng, size)), draw_nudges(rng, size)
             if count * rows <= _KEPT_CELLS:
                 self._kept.setdefault(stage, []).append(batch)
             yield batch
 
 
-def _count(values: NDArray[Any], nudges: _Singles, bars: _Singles) -> Ints:
+def _single(batch: NDArray[Any]) -> NDArray[Any]:
+    """Scores in float32; row numbers as they are."""
+    return batch.astype(np.float32) if batch.dtype == np.float64 else batch
+
+
+def _count(values: NDArray[Any], nudges: Singles, bars: Singles) -> Ints:
     values += nudges[:, None]
     return column_sums(values > bars)
-
-
-def _nudges(rng: np.random.Generator, count: int) -> _Singles:
-    """Logistic, because with a bounded law rounding could put a tie above every other."""
-    uniform = rng.random(count)
-    odds = ((uniform + 1e-17) / (1 - uniform)).astype(np.float32)
-    return np.log(odds) * np.float32(_NUDGE)
 
 
 def _width(X: Matrix, cells: int, blocks: int = 1) -> int:

@@ -2,6 +2,7 @@
 
 With the rows in random order, every cyclic shift of every shuffle is an arrangement. The shifts
 form a group, so the observed rank stays uniform, and one FFT yields all of a shuffle's shifts.
+Nudges break ties and outweigh rounding, as in the permutation kernel.
 """
 
 import math
@@ -19,9 +20,8 @@ from flwr_support.stats.matrix import (
     in_blocks,
     unit_columns,
 )
-from flwr_support.stats.nulls import orders
+from flwr_support.stats.nulls import Shuffles, draw_nudges, orders
 
-_TIE = 1e-11
 _BATCH_CELLS = 2**18
 
 
@@ -31,25 +31,23 @@ def by_shifts(
     """The p-values of |cov(x, y)| among ``total`` arrangements; 1 where beyond ``level``."""
     rows = len(y)
     order, shuffles = rng.permutation(rows), math.ceil(total / rows)
-    y, coins = unit_columns(centred(y))[order], rng.random(X.shape[1])[columns]
-    seed, ranks = int(rng.integers(2**63)), np.zeros(len(columns))
-    budget = level * shuffles * rows
+    y = Shuffles(y).observed[order]
+    keys, ranks = draw_nudges(rng, X.shape[1])[columns], rng.random(X.shape[1])[columns]
+    seed, budget = int(rng.integers(2**63)), level * shuffles * rows
     for block in in_blocks(np.arange(len(columns)), max(1, 2**22 // rows)):
-        x = unit_columns(centred(dense_columns(X, columns[block])[order])).T.copy()
-        observed, spectra = np.abs(x @ y), fft.rfft(x).conj()
+        x = unit_columns(centred(dense_columns(X, columns[block]))).astype(np.float32)[order]
+        bars, spectra = np.abs(y @ x) + keys[block], fft.rfft(x.T)
         active, drawn, stream = np.arange(len(block)), 0, np.random.default_rng(seed)
         while drawn < shuffles and len(active):
             count = min(max(drawn, 512 // rows, 1), shuffles - drawn, max(1, _BATCH_CELLS // rows))
-            batch = y[orders(stream, count, rows, None)]
-            if not drawn:
-                batch[0] = y
-            shuffled, drawn = fft.rfft(batch), drawn + count
+            batch, nudges = y[orders(stream, count, rows, None)], draw_nudges(stream, count * rows)
+            if not drawn:  # the first shuffle is the observed one, which is not set against itself
+                batch[0], nudges[0] = y, -np.inf
+            shuffled, drawn = fft.rfft(batch).conj(), drawn + count
             for some in in_blocks(active, max(1, _BATCH_CELLS // batch.size)):
-                values = np.abs(fft.irfft(spectra[some, None] * shuffled, rows)).reshape(
-                    len(some), -1
-                )
-                greater = column_sums((values > observed[some, None] + _TIE).T)
-                ties = column_sums((values >= observed[some, None] - _TIE).T) - greater
-                ranks[block[some]] += greater + coins[block[some]] * ties
+                values = fft.irfft(spectra[some, None] * shuffled, rows).reshape(len(some), -1)
+                np.abs(values, out=values)
+                values += nudges
+                ranks[block[some]] += column_sums((values > bars[some, None]).T)
             active = active[ranks[block[active]] <= budget]
     return np.where(ranks <= budget, ranks / (shuffles * rows), 1.0)

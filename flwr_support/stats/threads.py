@@ -1,7 +1,7 @@
 """Keeping BLAS to one thread while a site computes.
 
 Its threads wait for each other by spinning, which makes small products many times slower on a
-machine that has other work.
+machine that has other work. Whole sites can run side by side instead, as they wait for nothing.
 """
 
 import threading
@@ -31,6 +31,12 @@ def one_thread() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _limit.close()
+
+
+def allowed_threads() -> int:
+    """As many as BLAS may use, so that ``OMP_NUM_THREADS`` and threadpoolctl limit us too."""
+    pools = _controller().select(user_api="blas").info()
+    return min((int(pool["num_threads"]) for pool in pools), default=1)
 
 
 @cache

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 from flwr_support import select
+from flwr_support.stats.matrix import single_product
 from flwr_support.stats.sample import Sample
 from flwr_support.stats.target import Target
 from tests.helpers import at_least, at_most, linear_clients
@@ -85,3 +86,12 @@ def test_an_identifier_does_not_silence_small_columns():
 def test_constant_columns_get_no_median_vote():
     clients = [(np.column_stack([X, np.full(80, 0.1)]), y) for X, y in linear_clients(40)]
     assert select(clients).votes[-1] == 0
+
+
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, sparse.csc_array])
+def test_a_product_in_tiles_is_the_product(layout):
+    rng = np.random.default_rng(2)
+    left, X = rng.normal(size=(3, 700)).astype(np.float32), rng.normal(size=(700, 3100))
+    product = single_product(left, layout(X))
+    assert product.dtype == np.float32
+    np.testing.assert_allclose(product, left @ X, atol=1e-3)

@@ -1,7 +1,16 @@
+import threading
+from collections import UserList
+
+import numpy as np
+import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from flwr_support import select
+from flwr_support.carriers.engines import run
+from flwr_support.electorates.arrays import from_pairs
+from flwr_support.protocol.options import Options
+from flwr_support.protocol.site import HonestSite
 from flwr_support.stats import sample
 from flwr_support.stats.threads import _controller, one_thread
 from tests.helpers import linear_clients
@@ -25,3 +34,58 @@ def test_a_vote_uses_one_thread_and_gives_the_others_back(monkeypatch):
             _ = 1 / 0
         second.__exit__(None, None, None)
         assert threads() == {2}
+
+
+def large_clients():
+    rng = np.random.default_rng(0)
+    tables = [rng.normal(size=(60, 5000)) for _ in range(6)]
+    return [(X, 3 * X[:, 7] + rng.normal(size=60)) for X in tables]
+
+
+@pytest.fixture
+def askers(monkeypatch):
+    """The threads in which sites answer."""
+    seen, answer = set(), HonestSite.answer
+
+    def noted(*given):
+        seen.add(threading.current_thread())
+        return answer(*given)
+
+    monkeypatch.setattr(HonestSite, "answer", noted)
+    _controller.cache_clear()
+    return seen
+
+
+@pytest.mark.parametrize("table", [np.asarray, pd.DataFrame])
+@pytest.mark.parametrize("options", [{"rule": "graded"}, {"refine": True}])
+def test_large_sites_run_side_by_side_with_the_same_result(askers, table, options):
+    clients = [(table(X), y) for X, y in large_clients()]
+    clients[2] = clients[2][0], np.zeros(60)
+    with threadpool_limits(1):
+        alone = select(clients, **options)
+        assert askers == {threading.current_thread()}
+    with threadpool_limits(2):
+        together = select(clients, **options)
+        assert threads() == {2}
+    assert [thread.is_alive() for thread in askers].count(False) == 2
+    assert np.flatnonzero(together.support).tolist() == [7]
+    assert list(together.failed) == ["2"]
+    assert together.to_record() == alone.to_record()
+
+
+def test_sites_that_are_made_on_demand_are_asked_one_at_a_time(askers):
+    with threadpool_limits(2):
+        select(UserList(large_clients()))
+    assert askers == {threading.current_thread()}
+
+
+def test_an_interruption_leaves_no_thread_and_no_limit_behind(askers):
+    def interrupt(step, done, total):
+        raise KeyboardInterrupt
+
+    with threadpool_limits(2):
+        with pytest.raises(KeyboardInterrupt):
+            run(from_pairs(large_clients(), Options()), Options(), progress=interrupt)
+        assert threads() == {2}
+    assert askers
+    assert not any(thread.is_alive() for thread in askers)
