@@ -156,7 +156,8 @@ def _table(verdict: Verdict) -> str:
 
 def _key(verdict: Verdict, header: list[str]) -> str:
     meanings = {
-        "votes": "Votes: the sites that found it related to the target.",
+        "votes": "Votes: the sites that "
+        + ("saw that direction." if verdict.ballot.directed else "found it related to the target."),
         "score": "Score: the sites' combined evidence, in standard deviations of chance.",
         "direction": "Direction: + where higher values, or that level, go with "
         + ("earlier events." if verdict.settings.outcome == "survival" else "a higher target."),

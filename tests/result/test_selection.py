@@ -228,3 +228,11 @@ def test_the_page_puts_the_question_and_the_turnout_first(cli, tmp_path):
     assert text.index("smoker") < min(text.index("= yes"), text.index("= no"))
     assert {"chance", "What each site saw", "direction"} <= set(text)
     assert any("the 1 site most in favour" in line for line in text)
+
+
+@pytest.mark.parametrize(
+    ("rule", "meaning"),
+    [("median", "found it related to the target"), ("sign", "saw that direction")],
+)
+def test_the_page_says_what_a_vote_means_under_its_rule(rule, meaning):
+    assert f"Votes: the sites that {meaning}." in to_html(select(linear_clients(40), rule=rule))
