@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from flwr_support import select
 from simulations import blogfeedback, federations
 from simulations.experiments import adjustment
-from tests.helpers import at_most
+from tests.helpers import at_least, at_most
 
 pytestmark = pytest.mark.xdist_group("real data")
 
@@ -39,16 +39,18 @@ def test_a_shuffled_target_selects_nothing(blog, rule):
 
 @pytest.mark.slow
 def test_refine_finds_planted_features(blog):
-    y, truth = blog.plant(0)
-    some = [(X[:400], y[:400]) for X, y in sites(blog, blog.X, y, 52)[:25]]
-    assert np.array_equal(select(some, refine=True).support, truth)
+    exact = 0
+    for seed in range(6):
+        y, truth = blog.plant(seed)
+        exact += np.array_equal(select(sites(blog, blog.X, y), refine=True).support, truth)
+    assert exact >= at_least(6, 0.9)
 
 
 @pytest.mark.slow
 def test_refine_predicts_later_posts_with_few_features(blog):
-    result = select(sites(blog, blog.X, blog.y, 52), refine=True)
+    result = select(sites(blog, blog.X, blog.y), refine=True)
     assert len(result.selected) <= 25
-    assert r2_score(blog.test_y, result.predict(blog.test_X)) >= 0.27
+    assert r2_score(blog.test_y, result.predict(blog.test_X)) >= 0.30
 
 
 @pytest.mark.parametrize(
