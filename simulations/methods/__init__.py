@@ -51,7 +51,7 @@ METHODS = {
     "paper": Method("Paper's rule", Tuned(fixed_threshold.fit), "threshold", attacks=ATTACKS[:2]),
     "fedavg": Method("FedAvg+Lasso, 1 round", Tuned(lasso.average), "penalty"),
     "fedavg-rounds": Method(
-        "FedAvg+Lasso, many rounds", Tuned(fedavg_lasso.many_rounds, slow=True), "penalty, rounds"
+        "FedAvg+Lasso, many rounds", Tuned(fedavg_lasso.many_rounds), "penalty, rounds"
     ),
     "lasso-median": Method(
         "Median of local Lassos", Tuned(lasso.median), "penalty", attacks=ATTACKS
@@ -61,10 +61,10 @@ METHODS = {
     ),
     "meta": Method("Meta-analysis", meta.run),
     "dual-averaging": Method(
-        "Federated dual averaging", Tuned(dual_averaging.fit, slow=True), "penalty, step, rounds"
+        "Federated dual averaging", Tuned(dual_averaging.fit), "penalty, step, rounds"
     ),
-    "omp": Method("Distributed OMP", Tuned(omp.fit, slow=True), "scheme, steps"),
+    "omp": Method("Distributed OMP", Tuned(omp.fit), "scheme, steps"),
     "debiased": Method("Averaged debiased Lasso", Tuned(lasso.debiased), "penalty", "covariance"),
-    "pooled": Method("Pooled Lasso", Tuned(lasso.pooled, slow=True), "penalty", "all rows", ()),
+    "pooled": Method("Pooled Lasso", Tuned(lasso.pooled), "penalty", "all rows", ()),
 }
 """By the name that ``--method`` takes and that its journal has."""

@@ -19,8 +19,6 @@ class Tuned:
     """Runs a rival for both tables."""
 
     fit: Fit
-    slow: bool = False
-    """Whether it holds out only one fifth of the clients, where that is at least four."""
 
     def __call__(self, problem: Problem) -> Iterator[Outcome]:
         index, size = self._validate(problem)
@@ -35,8 +33,7 @@ class Tuned:
         """A setting and a size: the fewest features that predict about as well as the best."""
         rng, honest = np.random.default_rng([problem.seed, 3]), problem.everyone[problem.liars :]
         parts = np.array_split(rng.permutation(honest), min(_PARTS, len(honest)))
-        once = self.slow and len(parts[0]) >= 4
-        folds = [_Fold(problem, self.fit, held) for held in parts[: 1 if once else None]]
+        folds = [_Fold(problem, self.fit, held) for held in parts]
         totals = np.sum([fold.totals() for fold in folds], axis=0)
         settings, best = totals.argmin(axis=0), int(totals.min(axis=0).argmin())
 
