@@ -50,7 +50,7 @@ def places(X: Matrix, null: Null, schedule: Schedule, rng: np.random.Generator) 
             x, columns = take_columns(x, varying), columns[varying]
             values = ranking.folded(null.statistics(ranking.first, x))
             if null.takes_raw:  # on the scale of the raw columns, so that units change no nudge
-                spreads = np.abs(values).max(axis=0)
+                spreads = ranking.spreads(values)
                 spreads[spreads < _TIED] = 1
                 x, values = x / spreads, values / spreads
             ranking.open(columns, values)
@@ -70,7 +70,7 @@ def _rank_raw(X: Matrix, null: Null, ranking: "_Ranking") -> Ints:
     with np.errstate(all="ignore"):
         for block in (slice(start, start + _WIDEST) for start in range(0, width, _WIDEST)):
             values = ranking.folded(single_product(ranking.first, X[:, block]))
-            spreads[block] = np.maximum(values.max(axis=0), -values.min(axis=0))
+            spreads[block] = ranking.spreads(values)
             values *= 1 / spreads[block]
             ranking.open(block, values)
         going = ranking.place(slice(None), 0)
@@ -102,6 +102,11 @@ class _Ranking:
     def folded(self, values: NDArray[Any]) -> NDArray[Any]:
         """Statistics as they are compared: in place, without their signs unless those count."""
         return values if self._schedule.signed else np.abs(values, out=values)
+
+    def spreads(self, values: Singles) -> Singles:
+        """The size of each column's largest folded statistic."""
+        largest: Singles = values.max(axis=0)
+        return np.maximum(largest, -values.min(axis=0)) if self._schedule.signed else largest
 
     def open(self, columns: Ints | slice, values: NDArray[Any]) -> None:
         """Rank columns by their folded statistics for ``first``."""
