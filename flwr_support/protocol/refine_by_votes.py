@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, cast
 
+from flwr_support.base.wording import counted
 from flwr_support.protocol.planning import Plan
 from flwr_support.protocol.refinement import Refinement, winners
 from flwr_support.protocol.requests import Round, VoteRequest
@@ -62,11 +63,7 @@ class ByVotes(Refinement):
         newcomers = [j for j in self._waiting if j not in set(returning)]
         given = (*kept, *newcomers[: min(self._intake, max(self._room - len(kept), 0))])
         if self._waiting and len(kept) >= self._room:
-            capped = self._room == self._plan.options.max_candidates
-            return self._stop(
-                f"Refine stopped at {len(kept)} features, though more passed: "
-                + ("raise max_candidates." if capped else "most sites are too small for more.")
-            )
+            return self._full(kept)
         if not given:
             return None
         if frozenset(given) in self._seen:
@@ -82,6 +79,21 @@ class ByVotes(Refinement):
             return self._stop(f"Refine stopped in round {step}: too few sites were left.")
         request = self._plan.vote(type(rule), sites, rule.liars, self._plan.risk)
         return replace(request, step=step, given=given)
+
+    def _full(self, kept: tuple[int, ...]) -> Round | None:
+        if self._room == self._plan.options.max_candidates:
+            return self._stop(
+                f"Refine stopped at {counted(len(kept), 'feature')}, though more passed: "
+                "raise max_candidates."
+            )
+        if self.chosen is None:
+            return self._stop("Most sites are too small to adjust for any feature.")
+        self.chosen = (*kept, *self._waiting)
+        return self._stop(
+            f"Most sites are too small to adjust for more than {counted(len(kept), 'feature')}. "
+            f"Refine also kept the {len(self._waiting)} that passed beside those, without testing "
+            "them against each other."
+        )
 
     def _stop(self, note: str) -> Round | None:
         unrefined = " The first vote's features are selected." if self.chosen is None else ""

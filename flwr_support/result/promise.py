@@ -20,11 +20,12 @@ def promise(verdict: Verdict) -> str:
         )
     if verdict.chosen is not None:
         liars = verdict.ballot.liars
-        allowing = f", allowing for {counted(liars, 'site')} lying" if liars else ""
+        allowing = f", with up to {counted(liars, 'site')} lying" if liars else ""
         return (
-            f"Each of these features passed a vote given the others{allowing}. Such votes are "
-            "approximate and repeated, so their selection has no guaranteed error rate. Where "
-            "nothing is related to the target, the first vote's rate keeps the result empty."
+            "Each of these features passed a vote given the others, or as many of them as the "
+            f"sites' rows allow{allowing}. Such votes are approximate and repeated, so their "
+            "selection has no guaranteed error rate. Where nothing is related to the target, the "
+            "first vote's rate keeps the result empty."
         )
     if any(_FILLED in note for note in verdict.notes) and verdict.ballot.calibrated:
         return (

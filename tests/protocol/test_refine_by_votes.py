@@ -63,6 +63,14 @@ def test_the_limits_are_reported():
     assert (sorted(tiny.selected), "too small" in tiny.notes[0]) == (["x1", "x4"], True)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_sites_too_small_for_the_whole_support_lose_none_of_it(seed):
+    federation = Federation(clients=200, rows=8, features=30, seed=seed)
+    result = select(federation, **BY_VOTES)
+    assert result.support.tolist() == federation.support.tolist()
+    assert "without testing them against each other" in result.notes[0]
+
+
 def test_a_cycle_ends_it():
     class Fickle(SupportClient):
         """Backs x0 while it is out, and not once it is in."""
