@@ -15,7 +15,8 @@ from simulations.methods.lasso import solvers
 from simulations.methods.outcome import Cost, Estimate, at_an_end
 from simulations.problems import Problem
 
-_PENALTIES = (0.2, 0.7, 2.0, 6.0)
+_GRIDS = (0.05, 0.2, 0.7, 2.0, 6.0), (1, 3, 10, 30, 100)
+_LARGE_GRIDS = (0.2, 0.7, 2.0, 6.0), (1, 2)
 _STEPS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -35,16 +36,16 @@ def iterate(problem: Problem, sites: Ints, alphas: Floats, steps: Floats) -> Ite
 def fit(problem: Problem, sites: Ints) -> Iterator[Estimate]:
     units = [solver.unit(solver.y) for solver in solvers(problem)]
     unit = np.mean(units) / np.sqrt(len(sites))
-    settings = list(product(_PENALTIES, _STEPS))
+    grid, checkpoints = _LARGE_GRIDS if problem.large else _GRIDS
+    settings = list(product(grid, _STEPS))
     penalties, steps = np.array(settings).T
     size = 4 * problem.features * len(sites)
-    checkpoints = (1, 2) if problem.large else (1, 3, 10, 30, 100)
     progress = islice(iterate(problem, sites, penalties * unit, steps), checkpoints[-1])
     for rounds, models in enumerate(progress, start=1):
         if rounds in checkpoints:
             cost = Cost(rounds, rounds * size, (rounds - 1) * size + 16 * len(sites))
             for (penalty, step), model in zip(settings, models, strict=True):
-                edge = at_an_end(penalty, _PENALTIES) or at_an_end(step, _STEPS)
+                edge = at_an_end(penalty, grid) or at_an_end(step, _STEPS)
                 setting = f"penalty {penalty}, step {step}, {rounds} rounds"
                 yield Estimate(setting, model, cost, edge or rounds == checkpoints[-1])
 

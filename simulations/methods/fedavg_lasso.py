@@ -24,7 +24,7 @@ from simulations.problems import Problem
 
 SWEEPS = 2
 """Of coordinate descent per round, where there are many rounds."""
-_GRIDS = (0.7, 0.35, 0.15, 0.05, 0.02), (1, 2, 3, 5, 10, 15)
+_GRIDS = (0.7, 0.35, 0.15, 0.05, 0.02), (1, 2, 3, 5, 10, 15, 20)
 _LARGE_GRIDS = (0.35, 0.2, 0.1, 0.03), (1, 2, 3)
 
 
