@@ -100,6 +100,7 @@ class TestFourNodes:
             nodes = [start_node(lab, port, n, "--insecure", config=consent[n]) for n in range(4)]
             yield lab, [node_id(lab, number) for number in range(4)], nodes
 
+    @pytest.mark.slow
     def test_three_chosen_nodes_vote_and_refine(self, deployment):
         lab, ids, _ = deployment
         result = result_of(
@@ -143,6 +144,7 @@ class TestFourNodes:
             json.loads(record[-1])["sent"]["votes"] == json.loads(ballots[1].read_text())["votes"]
         )
 
+    @pytest.mark.slow
     def test_the_example_votes_and_then_trains(self, deployment):
         lab, _, _ = deployment
         processes.check_example(lab, "-c", "num-clients=4")
@@ -189,6 +191,7 @@ def write_certificate(folder):
     return folder / "link.pem", folder / "link.key"
 
 
+@pytest.mark.slow
 def test_tls_node_keys_and_masking():
     with processes.lab() as lab:
         certificate, key = write_certificate(lab.home)
