@@ -49,8 +49,7 @@ class Survival(Outcome, Family):
     regression = "Cox regression {cox} stratified by site, with Efron's method for ties {efron}"
     caveat = (
         "Censoring must not depend on the risk. For a feature that moves the censoring but not the "
-        "risk, the rate is only approximate, and can fail over hundreds of sites that each see "
-        "very few events in one of its groups, above all under the sign rule."
+        "risk, the rate is only approximate."
     )
 
     @classmethod

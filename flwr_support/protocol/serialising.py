@@ -33,7 +33,7 @@ from flwr_support.protocol.stages.validate import disclosure as validation
 from flwr_support.rules.ranked.ballot import MOST_NAMED, from_bytes
 from flwr_support.rules.ranked.rule import Ranked
 from flwr_support.stats.between.means import WITHHELD, Means
-from flwr_support.stats.bits import pack, unpack
+from flwr_support.stats.bits import add_up, pack, unpack
 from flwr_support.stats.matrix import Bits
 from flwr_support.stats.models.sums import Sums
 
@@ -41,6 +41,7 @@ _R = TypeVar("_R", bound=Request)
 
 _TELLS_WORDING = "It also holds a digest of the target's two words, to compare with other sites'."
 _TELLS_UNIT_SIZES = "It also tells, from -2 to 2, how a unit's number of rows goes with its target."
+_TELLS_CENSORING = "For each feature it also holds 1 if it goes with earlier censoring, else 0."
 _TELLS_DEPENDENCE = (
     "It also tells that rows here seem to depend on each other. If several belong to one patient, "
     "ask for a study with --unit."
@@ -92,6 +93,7 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             "approximate": reply.approximate,
             "dependence": reply.dependence,
             "unit_sizes": reply.unit_sizes,
+            "censoring": reply.censoring and add_up([reply.censoring], request.tests).tolist(),
             "sums": request.read_means(reply.means).serialise() if request.sends_means else None,
         }
         vote = legacy_grades.serialise(request.rule, request.read(reply.payload), request.tests)
@@ -109,6 +111,7 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             approximate=document.get("approximate") is True,
             dependence=int(document.get("dependence", 0)),
             unit_sizes=int(document.get("unit_sizes", 0)),
+            censoring=pack(np.array(document.get("censoring", ())) == 1),
         )
 
     def discloses(self) -> str:
@@ -146,6 +149,8 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             lines.append(_TELLS_DEPENDENCE)
         if reply.unit_sizes:
             lines.append(_TELLS_UNIT_SIZES)
+        if reply.censoring:
+            lines.append(_TELLS_CENSORING)
         if reply.fingerprint:
             lines.append(_TELLS_DIGEST)
         return lines

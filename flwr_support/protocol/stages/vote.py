@@ -12,9 +12,11 @@ from flwr_support.protocol.copies import fingerprint
 from flwr_support.protocol.legacy import grades as legacy_grades
 from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import VoteRequest
+from flwr_support.rules.sign import Sign
 from flwr_support.stats.bits import pack
-from flwr_support.stats.matrix import Floats, as_target, centred, mean_filled, standardised
+from flwr_support.stats.matrix import Bits, Floats, as_target, centred, mean_filled, standardised
 from flwr_support.stats.models.stepwise import independent_columns
+from flwr_support.stats.testing.censoring import censoring_signs
 from flwr_support.stats.testing.dependence import dependence
 from flwr_support.stats.testing.sample import Sample
 from flwr_support.stats.testing.target import ROWS_PER_COVARIATE, Target
@@ -58,7 +60,22 @@ def vote(
         fingerprint=fingerprint(data, request.seed),
         dependence=dependence(data.X, target.scores) if checks_dependence else 0,
         unit_sizes=size_score(target, rng) if rule.calibrated else 0,
+        censoring=_censoring(request, columns, whole, untested, rng),
     )
+
+
+def _censoring(
+    request: VoteRequest, data: Dataset, sample: Sample, untested: Bits, rng: np.random.Generator
+) -> bytes:
+    """The sign vote on the censoring, for a rule that its bias would mislead; else nothing."""
+    adds_directions = request.rule.calibrated and request.rule.directed
+    signs = censoring_signs(sample, rng) if adds_directions else None
+    if signs is None:
+        return b""
+    measures = np.full((1, request.features.count), np.nan)
+    measures[0, data.positions] = signs
+    measures[0, untested] = np.nan
+    return Sign().encode(measures, data.size, rng)
 
 
 def _target(request: VoteRequest, data: Dataset) -> Target:

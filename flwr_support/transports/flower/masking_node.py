@@ -71,7 +71,9 @@ def answer_stage(
     except _RefusedError:
         return wire.reply_content(reply)
     # What a reply says of the site as a whole goes in the clear, and nothing on any feature.
-    content = wire.reply_content(replace(reply, payload=b"", untested=b""))
+    # The directions of the censoring are blanked, which makes the server assume the worst.
+    blank = bytes(len(reply.censoring))
+    content = wire.reply_content(replace(reply, payload=b"", untested=b"", censoring=blank))
     content[RECORD_KEY_CONFIGS] = stage
     return content
 

@@ -32,6 +32,7 @@ _EXTRAS = {
     "approximate": bool,
     "dependence": int,
     "unit_sizes": int,
+    "censoring": bytes,
 }
 _NUMBERS = ("|u1", "|i1", "<i4", "<i8", "<f4", "<f8")
 """In which a client that chooses its own bits may also send them, as 0 and 1."""
