@@ -119,7 +119,8 @@ class Search:
 
     def _discordance(self, held: Ints, predicted: Floats) -> float:
         """1 - AUC by the Mann-Whitney formula, summed over the classes that a fold can judge."""
-        rows = np.isin(self._folds, held)
+        (fold,) = held
+        rows = np.flatnonzero(self._folds == fold)
         Y = self._design.Y[rows].astype(float)
         ranks = rankdata(predicted + self._explained[rows], axis=0)
         cases = Y.sum(axis=0)
