@@ -50,7 +50,7 @@ class Gradients:
             fitted += np.repeat(self.intercepts, self._rows, axis=2)
         if self._design.logistic:
             fitted = _probabilities(fitted)
-        residuals = np.subtract(fitted, self._targets, out=fitted)
+        residuals = fitted - self._targets
         if self.intercepts is not None:
             sums = np.add.reduceat(residuals, np.cumsum(self._rows) - self._rows, axis=2)
             curvature = 1 / 4 if len(self._targets) == 1 else 1 / 2  # Böhning's upper bounds
@@ -125,12 +125,7 @@ def _link(frequencies: Floats) -> Floats:
 
 
 def _probabilities(fitted: Singles) -> Singles:
-    """May overwrite ``fitted``, since new arrays of its size cost more than the arithmetic."""
-    if fitted.shape[1] == 1:  # the logistic function, as (1 + tanh(x / 2)) / 2
-        fitted /= 2
-        np.tanh(fitted, out=fitted)
-        fitted += 1
-        fitted /= 2
-        return fitted
+    if fitted.shape[1] == 1:
+        return np.asarray((1 + np.tanh(fitted / 2)) / 2)  # the logistic function, but faster
     odds = np.exp(fitted - fitted.max(axis=1, keepdims=True))
     return np.asarray(odds / odds.sum(axis=1, keepdims=True))
