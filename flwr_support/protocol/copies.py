@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from flwr_support.inputs.dataset import Dataset
-from flwr_support.stats.matrix import Matrix, Singles, dense_columns
+from flwr_support.stats.matrix import Matrix, dense_columns
 
 _COLUMNS = 16
 """That are read. They are evenly spaced, so a wide table costs no more than a narrow one."""
@@ -22,8 +22,6 @@ _BLOCK_ROWS = 256
 _DISTINCT_ROWS = 12
 _DISTINCT_VALUES = 20
 """A table needs so many distinct rows, or so many distinct values, to get a digest."""
-_MULTIPLIERS = np.frombuffer(hashlib.shake_128().digest(8 * 2 * _COLUMNS), "<u8") | np.uint64(1)
-"""Fixed odd numbers, one for each cell of a row, as in multiply-shift hashing."""
 
 
 def fingerprint(data: Dataset, seed: int) -> str:
@@ -47,8 +45,8 @@ def _row_hashes(y: Matrix, x: Matrix) -> NDArray[np.uint64]:
     hashes = np.zeros(len(x), np.uint64)
     for top in range(0, len(x), _BLOCK_ROWS):
         rows = slice(top, top + _BLOCK_ROWS)
-        words = _cells(y[rows], x[rows]).view(np.uint32).astype(np.uint64)
-        words *= _MULTIPLIERS[: words.shape[1]]
+        words = cell_bits(y[rows], x[rows]).astype(np.uint64)
+        words *= multipliers(words.shape[1])
         words ^= words >> np.uint64(32)
         hashes[rows] = words.sum(axis=1)
     return hashes
@@ -61,13 +59,18 @@ def _is_varied(y: Matrix, x: Matrix, hashes: NDArray[np.uint64]) -> bool:
     _, distinct = np.unique(hashes, return_index=True)
     if len(distinct) >= _DISTINCT_ROWS:
         return True
-    return len(np.unique(_cells(y[distinct], x[distinct]))) >= _DISTINCT_VALUES
+    return len(np.unique(cell_bits(y[distinct], x[distinct]))) >= _DISTINCT_VALUES
 
 
-@np.errstate(over="ignore")
-def _cells(y: Matrix, x: Matrix) -> Singles:
-    """The rows in float32, with one bit pattern for each value."""
-    cells = np.concatenate([y, x], axis=1, dtype=np.float32)
+def multipliers(count: int) -> NDArray[np.uint64]:
+    """Fixed odd numbers, one for each cell of a row, as in multiply-shift hashing."""
+    return np.asarray(np.frombuffer(hashlib.shake_128().digest(8 * count), "<u8") | np.uint64(1))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def cell_bits(*parts: Matrix) -> NDArray[np.uint32]:
+    """The parts side by side in float32, as one bit pattern for each value."""
+    cells = np.concatenate(parts, axis=-1, dtype=np.float32)
     cells += np.float32(0)  # turns -0 into 0
     cells[np.isnan(cells)] = np.nan
-    return cells
+    return cells.view(np.uint32)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from flwr_support.inputs.dataset import Dataset
-from flwr_support.protocol.copies import fingerprint
+from flwr_support.protocol.copies import cell_bits, fingerprint, multipliers
 from flwr_support.stats.matrix import Matrix
 
 ANOTHER_TABLE = (
@@ -48,32 +48,18 @@ def row_hashes(data: Dataset) -> _Hashes:
     beside = data.y.reshape(len(data.y), -1 if len(data.y) else 1)
     if data.covariates is not None:
         beside = np.hstack([beside, data.covariates])
-    factors = _factors(beside.shape[1] + data.X.shape[1])
+    factors = multipliers(beside.shape[1] + data.X.shape[1])
     hashes = _row_hashes(beside, factors[: beside.shape[1]])
     return hashes + _row_hashes(data.X, factors[beside.shape[1] :])
-
-
-def _factors(count: int) -> _Hashes:
-    """Fixed odd numbers, one for each column."""
-    return np.asarray(np.frombuffer(hashlib.shake_128().digest(8 * count), "<u8") | np.uint64(1))
 
 
 def _row_hashes(X: Matrix, factors: _Hashes) -> _Hashes:
     """Each row's sum of its cells' bits times ``factors``, modulo 2^64. A zero adds nothing."""
     if sparse.issparse(X):
-        bits = sparse.csc_array((_bits(X.data).astype(np.uint64), X.indices, X.indptr), X.shape)
+        bits = sparse.csc_array((cell_bits(X.data).astype(np.uint64), X.indices, X.indptr), X.shape)
         return np.asarray(bits @ factors)
     hashes = np.zeros(len(X), np.uint64)
     step = max(1, _BLOCK_CELLS // max(1, X.shape[1]))
     for top in range(0, len(X), step):
-        hashes[top : top + step] = _bits(X[top : top + step]) @ factors
+        hashes[top : top + step] = cell_bits(X[top : top + step]) @ factors
     return hashes
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _bits(values: Matrix) -> NDArray[np.uint32]:
-    """Rounded to float32, so that digits lost in an export do not matter; one pattern a value."""
-    cells = values.astype(np.float32)
-    cells += np.float32(0)  # turns -0 into 0
-    cells[np.isnan(cells)] = np.nan
-    return np.asarray(cells.view(np.uint32))
