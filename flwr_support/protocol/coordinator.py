@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import cast
 
 from flwr_support.base.wording import counted
-from flwr_support.errors import ProtocolError
+from flwr_support.errors import ProtocolError, SupportError
 from flwr_support.options import Options
 from flwr_support.protocol.bundle import Bundle
 from flwr_support.protocol.keys import VERSION
@@ -75,8 +75,20 @@ class Coordinator:
         return replace(findings, provisional=provisional)
 
     def conclude(self, replies: Replies) -> None:
-        """End the open round. A bad reply is set aside."""
-        request = self._close()
+        """End the open round. A bad reply is set aside.
+
+        If the replies cannot be counted, no round is open afterwards. But one that is interrupted
+        stays open, so that the result does not look complete.
+        """
+        if self.request is None:
+            raise ProtocolError("no round is open")
+        try:
+            self._count(self.request, replies)
+        except SupportError:
+            self.request = None
+            raise
+
+    def _count(self, request: Request, replies: Replies) -> None:
         if not self._plan.options.validate:
             self._selecting.conclude(replies, cast(Round, request))
             self.request = self._own = self._selecting.request
@@ -100,7 +112,7 @@ class Coordinator:
 
     def conclude_masked(self, sums: Ints, replies: Replies) -> None:
         """End a vote whose sums came from secure aggregation. No round can follow it."""
-        self._close()
+        self.request = None
         self._selecting.conclude_masked(sums, replies)
 
     def _open_next(self, validate: Validate) -> None:
@@ -114,11 +126,3 @@ class Coordinator:
         self._own = own
         self._beside = beside
         self.request = beside.replace(parts=(own, beside)) if own and beside else own or beside
-
-    def _close(self) -> Request:
-        """The open request. None is open afterwards, even if counting its replies raises."""
-        request = self.request
-        if request is None:
-            raise ProtocolError("no round is open")
-        self.request = None
-        return request

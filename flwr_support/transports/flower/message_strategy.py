@@ -133,7 +133,8 @@ class SupportVote(VoteServer, Strategy):
                 if self._secure:
                     self._masked_round(grid, coordinator, limit)
                 else:
-                    self._plain_round(grid, coordinator, request, limit)
+                    messages = self.configure_train(step, ArrayRecord(), ConfigRecord(), grid)
+                    coordinator.conclude(self._collect(grid, messages, limit))
             result.arrays, result.train_metrics_clientapp[step] = self._records()
 
             finished = coordinator.request is None
@@ -194,19 +195,6 @@ class SupportVote(VoteServer, Strategy):
     def summary(self) -> None:
         """Log the settings."""
         log(INFO, "%r, %s", self, "masked with SecAgg+" if self._secure else "not masked")
-
-    def _plain_round(
-        self, grid: Grid, coordinator: Coordinator, request: Request, timeout: float
-    ) -> None:
-        messages = self.configure_train(request.step, ArrayRecord(), ConfigRecord(), grid)
-        try:
-            coordinator.conclude(self._collect(grid, messages, timeout))
-        except SupportError:
-            raise
-        except BaseException:
-            # The run was stopped in mid-round. With no round open, it would look complete.
-            coordinator.request = request
-            raise
 
     def _masked_round(self, grid: Grid, coordinator: Coordinator, timeout: float) -> None:
         with secagg_guard():
