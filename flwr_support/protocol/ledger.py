@@ -51,8 +51,8 @@ class Ledger:
         """The sites that were counted in the first vote."""
         self.payloads: dict[str, Payload] = {}
         """Theirs in that vote, by the sites' names, for a stage that counts some of them again."""
-        self.odd_spreads: dict[str | None, OddSpread] = {}
-        """By feature, what the sums of any round have shown of other units."""
+        self.odd_spreads: dict[tuple[str | None, bool], OddSpread] = {}
+        """By feature and direction, what the sums of any round have shown of other units."""
         self.coding = ""
         """The wording of the target that they share."""
         self.reserved: dict[str, int] = {}
@@ -78,6 +78,7 @@ class Ledger:
         """For rounds that run beside these, with the sites that sat out or were reserved too."""
         ledger = Ledger(self.roster.reopened(self.sat_out | self.reserved, ()))
         ledger.coding = self.coding
+        ledger.odd_spreads = self.odd_spreads
         ledger._seals = self._seals
         return ledger
 
@@ -115,7 +116,8 @@ class Ledger:
                     withheld[self.roster.label(key)] = _withheld_features(request, content)
                 yield Answer(key, reply, content)
         self._note_withheld(withheld)
-        self.odd_spreads |= {odd.feature: odd for odd in compare(request, spreads)}
+        for odd in compare(request, spreads):
+            self.odd_spreads.setdefault((odd.feature, odd.factor > 1), odd)
         for key in [key for key in self.roster.slots if key in waiting]:
             self.fail(request, key, Reply(error=NO_REPLY))
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from flwr_support.protocol.effect_sums import UNTOLD, EffectSums
+from flwr_support.protocol.model_requests import MomentsRequest
 from flwr_support.protocol.requests import EffectsRequest, Request
 from flwr_support.stats.matrix import Floats
 from flwr_support.stats.models.likelihoods import Likelihood, Logistic
@@ -26,7 +27,6 @@ class Spreads(NamedTuple):
     deviations: Floats
     rows: Floats
     means: Floats
-    """0 where it tells none."""
 
 
 @np.errstate(all="ignore")
@@ -36,6 +36,12 @@ def spreads_in(request: Request, content: object) -> Spreads | None:
         deviations = np.sqrt(np.diag(content.products) / (content.rows - 1))
         rows = np.full(len(deviations), content.rows)
         return Spreads(request.columns, deviations, rows, content.means)
+    if isinstance(request, MomentsRequest) and isinstance(content, Mapping):
+        moments = request.moments(content)
+        places = [*range(len(request.columns)), -1]
+        rows = moments.rows - np.append(moments.missing, 0)
+        deviations = np.sqrt(np.diag(moments.products)[places] / (rows - 1))
+        return Spreads(request.columns, deviations, rows, moments.means[places])
     if isinstance(request, EffectsRequest) and isinstance(content, Mapping):
         return _in_effects(request, content) if request.layout.opening else None
     return None
@@ -48,6 +54,9 @@ def compare(request: Request, by_site: Mapping[str, Spreads]) -> list[OddSpread]
     told = list(by_site.values())
     names = [*(request.features.labels[j] for j in told[0].features), None]
     deviations = np.array([one.deviations for one in told])
+    if request.question.between_sites or not request.question.outcome.summable:
+        # The sites' targets differ by design, or their sums are of scores and have no unit.
+        names.pop()
     rows = np.array([one.rows for one in told])
     means = np.array([one.means for one in told])
     return odd_spreads(names, list(by_site), deviations, rows, means)
@@ -78,7 +87,7 @@ def _in_effects(request: EffectsRequest, sums: EffectSums) -> Spreads:
     of_target = -2 * sums["value_at_zero"].sum() / rows.sum() if likelihood.quadratic else np.nan
     deviations = np.sqrt(np.append(variances, of_target))
     rows_each = np.append(rows_each, rows.max())
-    return Spreads(tuple(features.tolist()), deviations, rows_each, np.zeros(len(deviations)))
+    return Spreads(tuple(features.tolist()), deviations, rows_each, np.nan * deviations)
 
 
 def _weight_of_a_row(likelihood: Likelihood, sums: EffectSums) -> Floats:

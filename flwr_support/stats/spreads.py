@@ -1,9 +1,12 @@
 """Finding sites that seem to measure a column in other units, from their standard deviations.
 
-Other units multiply a standard deviation, and so shift its logarithm. Sort the sites by that, and
-split them at the widest gap. The side with fewer sites is suspect if the gap is far wider than the
-differences on the other side. Real sites differ too, so a factor of two or three shows only among
-many sites that are much alike. This is a rule of thumb, and has no error rate.
+Other units multiply a column's standard deviation and its root mean square by one factor, and so
+shift both logarithms. A site is suspect if it is an outlier among the sites' logarithms. Real sites
+differ far less in the root mean square, so that is compared wherever the means are known.
+
+The slope on the target moves by the inverse factor, but is too noisy to help. This is a rule of
+thumb, and has no error rate. Its constants were set on the stroke, heart and Ames tables and on
+nine from R's packages.
 """
 
 from collections.abc import Sequence
@@ -11,20 +14,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_support.stats.matrix import Floats
+from flwr_support.stats.matrix import Bits, Floats
 
 _FEWEST_ROWS = 10
 """With fewer, a standard deviation says too little."""
-_LEAST_FACTOR = 2
-"""Of the gap. Most changes of units are larger, and many differences between sites are not."""
-_DEVIATIONS = 8
-"""The gap must be so many standard deviations of the other sites' logarithms."""
-_USUAL_DEVIATION = 0.25
-"""That standard deviation is shrunk towards this, since a few sites may agree by chance."""
+_LEAST_FACTOR = 1.7
+"""Most changes of units are larger, and many differences between sites are not."""
+_DEVIATIONS_OF_SPREAD = 4
+_DEVIATIONS_OF_SIZE = 3
+"""By which an outlier lies from the other sites, plus half the logarithm of the number of sites."""
+_USUAL_DEVIATION = 0.12
+"""That between sites' logarithms is shrunk towards this, since a few may agree by chance."""
 _USUAL_WEIGHT = 2
 """In sites."""
-_LEAST_AGREEMENT = 0.5
-"""The share of the shift, on the logarithmic scale, that the root mean square must follow."""
+_USUAL_SHIFT = 0.3
+"""Of a site's mean, in standard deviations. It takes the place of the above where it is less."""
+_NOISY_ROWS = 50
+"""At which sampling adds as much to a logarithm's variance as real differences do."""
 _LARGEST_OF_INDICATOR = 0.6
 """The standard deviation of zeros and ones is at most 0.5, and is known only roughly."""
 _LEAST_OF_INDICATOR = 0.5
@@ -55,28 +61,31 @@ def odd_spreads(
     spreads, rows : arrays of shape (sites, features)
         Standard deviations, and the rows behind them. A spread of 0 or NaN is unknown.
     means : array of shape (sites, features)
-        0 where they are not known. Other units also scale the root mean square, which tells them
-        from a narrow population, or from a column that was mostly filled in with its mean.
+        NaN where they are not known.
     """
     found = []
     known = np.isfinite(spreads) & (spreads > 0) & (rows >= _FEWEST_ROWS)
     for j, feature in enumerate(features):
-        order = np.flatnonzero(known[:, j])
-        order = order[np.argsort(spreads[order, j], kind="stable")]
-        if len(order) < 2 or _may_be_indicator(spreads[order, j], rows[order, j]):
+        told = np.flatnonzero(known[:, j])
+        spread = spreads[told, j]
+        if len(told) < 2 or _may_be_indicator(spread, rows[told, j]):
             continue
-        logs = np.log(spreads[:, j], where=known[:, j], out=np.zeros(len(sites)))
-        gaps = np.diff(logs[order])
-        sides = np.split(order, [int(gaps.argmax()) + 1])
-        odd, usual = sorted(sides, key=lambda side: (len(side), rows[side, j].sum()))
-        if gaps.max() < _widest_usual_gap(logs[usual]):
-            continue
-        shift = np.median(logs[odd]) - np.median(logs[usual])
-        sizes = np.hypot(spreads[:, j], means[:, j])
-        if np.log(np.median(sizes[odd]) / np.median(sizes[usual])) / shift >= _LEAST_AGREEMENT:
-            factor = float(np.exp(shift))
-            names = tuple(sorted(sites[at] for at in odd))
-            found.append(OddSpread(feature, names, float(f"{factor:.2g}")))
+        size = np.hypot(spread, means[told, j])
+        if np.isfinite(size).all():
+            usual = min(_USUAL_DEVIATION, _USUAL_SHIFT * np.median(spread / size))
+            odd = _outliers(np.log(size), rows[told, j], usual, _DEVIATIONS_OF_SIZE)
+        else:
+            size = spread
+            odd = _outliers(np.log(size), rows[told, j], _USUAL_DEVIATION, _DEVIATIONS_OF_SPREAD)
+
+        # Both must move, unlike in a narrow population or a column that is mostly filled in.
+        factors = np.array([values / np.median(values[~odd]) for values in (spread, size)])
+        for moved in (factors >= _LEAST_FACTOR, factors <= 1 / _LEAST_FACTOR):
+            named = odd & moved.all(axis=0)
+            if named.any():
+                names = tuple(sorted(sites[at] for at in told[named]))
+                factor = np.median(factors[0, named])
+                found.append(OddSpread(feature, names, float(f"{factor:.2g}")))
     return found
 
 
@@ -86,7 +95,28 @@ def _may_be_indicator(spreads: Floats, rows: Floats) -> bool:
     return bool(((least <= spreads) & (spreads <= _LARGEST_OF_INDICATOR)).all())
 
 
-def _widest_usual_gap(logs: Floats) -> float:
-    squares = len(logs) * logs.var() + _USUAL_WEIGHT * _USUAL_DEVIATION**2
-    deviation = np.sqrt(squares / (len(logs) - 1 + _USUAL_WEIGHT))
-    return float(max(np.log(_LEAST_FACTOR), _DEVIATIONS * deviation))
+def _outliers(logs: Floats, rows: Floats, usual: float, deviations: float) -> Bits:
+    """At most half of the sites, by a forward search.
+
+    Sites join in order of their distance from the median. Once half have joined, the first that
+    lies too far from the weighted mean of those before it is an outlier, and so are all after it.
+    Of two sites in the middle, the larger is the median.
+    """
+    weights = rows / (rows + _NOISY_ROWS)
+    middle = np.argsort(logs)[[(len(logs) - 1) // 2, len(logs) // 2]]
+    residuals = logs - logs[middle[rows[middle].argmax()]]
+    order = np.argsort(np.abs(residuals) * np.sqrt(weights))
+    residuals = residuals[order]
+    weights = weights[order]
+
+    joined = np.arange(1, len(logs))
+    totals = np.cumsum(weights)[:-1]
+    centres = np.cumsum(weights * residuals)[:-1] / totals
+    squares = np.cumsum(weights * residuals**2)[:-1] - totals * centres**2
+    variances = (squares + _USUAL_WEIGHT * usual**2) / (joined - 1 + _USUAL_WEIGHT)
+    errors = np.sqrt(variances * (1 / weights[1:] + 1 / totals))
+    too_far = np.abs(residuals[1:] - centres) > (deviations + np.log(len(logs)) / 2) * errors
+
+    odd = np.zeros(len(logs), dtype=bool)
+    odd[order[1:]] = np.logical_or.accumulate(too_far & (2 * joined >= len(logs)))
+    return odd

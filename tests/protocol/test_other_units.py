@@ -68,3 +68,29 @@ def test_a_column_that_one_site_seldom_records_is_no_other_unit():
     clients[2][0].loc[4:, "x1"] = np.nan
     result = select(clients, refine=True)
     assert (sorted(result.selected), named(result)) == (["x1", "x4"], {})
+
+
+def patients_weighed(sites, seed=0):
+    """Weights in kilograms, from populations that differ a little."""
+    rng = np.random.default_rng(seed)
+    clients = []
+    for _ in range(sites):
+        X = rng.normal(rng.normal(75, 4, 3), rng.normal(14, 0.7, 3), size=(150, 3))
+        clients.append((X, 100 + X[:, 0] + rng.normal(0, 10, 150)))
+    return clients
+
+
+@pytest.mark.parametrize("stage", ["refine", "estimate", "validate"])
+def test_pounds_beside_kilograms_are_named(stage):
+    clients = patients_weighed(6)
+    assert named(select(clients, **{stage: True})) == {}
+    clients[1][0][:, 0] *= 2.2
+    clients[4][1][:] /= 2.54
+    assert named(select(clients, **{stage: True})) == {"x0": ("1",), None: ("4",)}
+
+
+def test_half_of_the_sites_may_have_other_units():
+    assert named(select(with_factor(18, sites=(0, 3), count=4), estimate=True))["x1"] in (
+        ("0", "3"),
+        ("1", "2"),
+    )
