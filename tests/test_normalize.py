@@ -1,6 +1,8 @@
 """``normalize="total"``, and the warnings about what only a site's own rows show."""
 
 import json
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +26,10 @@ from flwr_support.protocol.planning import Plan
 from flwr_support.report.methods import methods
 from flwr_support.report.summary import warnings
 from flwr_support.serverapp import SupportVote
+from flwr_support.transports.study import Study
 from tests.flower.conftest import inside_a_run  # noqa: F401
 from tests.flower.fakes import DirectGrid
-from tests.helpers import flat
+from tests.helpers import flat, linear_clients
 
 GENES = [f"g{j}" for j in range(40)]
 ASKED = {"rule": "graded", "normalize": "total", "adjust": ["age"]}
@@ -161,7 +164,12 @@ def test_by_files(cli, tmp_path, monkeypatch):
     run("study", "a", *draft, "--output=raw.toml")
     run("study", "a", *draft, "--output=study.toml", "--normalize=total")
     assert "--normalize total" in run("check", "b", "raw.toml")
-    assert "--normalize total" in run("vote", "b", "raw.toml", "--site=b", "-oraw.ballot")
+    for site in SITES:
+        said = run("vote", site, "raw.toml", f"--site={site}", f"-o{site}.raw")
+        assert "--normalize total" in said
+        assert "from -5 to 5, how the samples' totals go with the target" in said
+    assert "--normalize total" in flat(cli("tally", "raw.toml", *Path().glob("*.raw"))[1])
+    Path("b.raw").rename("raw.ballot")
     offered = f"--columns=y,{','.join(GENES[:5])}"  # that changes no total
     for site in SITES:
         said = run("vote", site, "study.toml", f"--site={site}", f"-o{site}.ballot", offered)
@@ -193,6 +201,33 @@ def test_a_warning_stays_where_normalising_cannot_help():
     assert "Drop the rare features" in " ".join(warnings(select(sparse_sites, **ASKED)))
 
 
+def on_flower(sites, features, node_config=None, **options):
+    strategy = SupportVote(features, len(sites), rule="graded", **options)
+    grid = DirectGrid(sites, node_config=node_config)
+    strategy.start(grid)
+    sent = [reply.content["support-vote"].get("remarks", "") for reply in grid.seen]
+    return " ".join(warnings(strategy.selection)), "".join(sent)
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_small_sites_on_flower_show_together_what_none_sees_alone(secure):
+    sites = [sequenced(seed, deeper=1.25, rows=12) for seed in range(10)]
+    said, sent = on_flower(sites, GENES, secure=secure)
+    assert "--normalize total" in said
+    assert np.median([int(score) for score in re.findall(r"-?\d", sent)]) < 3
+
+
+def test_a_table_without_cause_sends_no_remark():
+    assert on_flower(linear_clients(3, features=40), 40) == ("", "")
+
+
+def test_a_value_that_a_small_group_lacks_more_often_is_not_of_one_group():
+    X, y = linear_clients(1, rows=4000, features=5)[0]
+    ill = y > np.quantile(y, 0.95)
+    X[np.flatnonzero(ill)[::2], 0] = np.nan
+    assert select([(pd.DataFrame(X), 1 * ill)], alpha=0.3).one_group == ()
+
+
 def test_a_protein_of_one_group_is_reported_as_such():
     rng = np.random.default_rng(0)
     y = np.arange(40) % 2
@@ -204,8 +239,17 @@ def test_a_protein_of_one_group_is_reported_as_such():
         X.loc[np.flatnonzero(y)[1:], "p1"] = np.nan
         sites.append((X.assign(p2=1.0), y))
     said = " ".join(warnings(select(sites, rule="graded")))
-    assert "Measured in one group of the target only, or nearly so: p0, p1." in said
+    assert "one group of the target only, or nearly so, at some or all sites: p0, p1." in said
     assert "No site could test p2:" in said
+
+    names = list(X.columns)
+    assert "at some or all sites: p0, p1." in on_flower(sites, names)[0]
+    said, sent = on_flower(sites, names, secure=True)
+    assert ("Masking also hides if one is measured in one group" in said, sent) == (True, "")
+    for X, _ in sites:
+        X["p0"] = pd.Series([1.0, 2, 3, 4], index=[1, 3, 5, 7])  # of four cases
+    assert '"p0"' in on_flower(sites, names)[1]
+    assert '"p0"' not in on_flower(sites, names, {"min-cell": 5})[1]
 
 
 def test_an_instruments_zero_is_no_missing_covariate_in_new_data(cli, tmp_path, monkeypatch):
@@ -215,8 +259,35 @@ def test_an_instruments_zero_is_no_missing_covariate_in_new_data(cli, tmp_path, 
     X[GENES].T.to_csv("genes.csv", index_label="gene")
     y = X["g3"] + 50 * X["male"] + np.arange(len(X)) % 3
     X[["male"]].assign(y=y).to_csv("samples.csv", index_label="sample")
-    asked = "--target=y", "--adjust=male", "--na-value=0", "--refine", "--output=found.json"
-    cli("select", "genes.csv", "--samples=samples.csv", *asked)
-    found = Selection.load("found.json")
-    for new in (X, X[found.names].to_numpy()):
-        assert found.predict(new) == pytest.approx(y.to_numpy(), abs=3)
+    table = "genes.csv", "--samples=samples.csv"
+    asked = "--target=y", "--adjust=male", "--na-value=0", "--refine"
+    cli("select", *table, *asked, "--output=found.json")
+    cli("study", *table, *asked, "--sites=a", "--output=0.toml")
+    for step in range(8):
+        cli("vote", f"{step}.toml", *table, "--site=a", "--allow-sums", f"-o{step}.ballot")
+        ballots = Path().glob("*.ballot")
+        cli("tally", "0.toml", *ballots, f"--next={step + 1}.toml", "--output=tallied.json")
+        if not Path(f"{step + 1}.toml").exists():
+            break
+    X.to_csv("plain.csv", index=False)
+    for path in ("found.json", "tallied.json"):
+        found = Selection.load(path)
+        for new in (X, X[found.names].to_numpy()):
+            assert found.predict(new) == pytest.approx(y.to_numpy(), abs=3)
+        for new in (table, ["plain.csv"]):
+            printed = cli("predict", path, *new)[1].split()[1:]
+            assert list(map(float, printed)) == pytest.approx(y.to_numpy(), abs=3)
+
+
+def test_no_column_of_the_outcome_or_of_the_samples_enters_a_total(result, cli, tmp_path):
+    study = Study(target="days", event="died>0", plan=Plan(Features.of(GENES), Options()))
+    tallied = replace(study.describing(result), transport="files")
+    X = sequenced(9)[0].rename(index="s{}".format)
+    assert tallied.predict(X.assign(days=9000, died=9000)) == pytest.approx(result.predict(X))
+
+    tallied.save(tmp_path / "r.json")
+    X[GENES].T.to_csv(tmp_path / "genes.csv", index_label="gene")
+    X[["age"]].assign(income=9000).to_csv(tmp_path / "samples.csv", index_label="sample")
+    files = tmp_path / "r.json", tmp_path / "genes.csv", "--samples", tmp_path / "samples.csv"
+    printed = cli("predict", *files)[1].split()[1:]
+    assert list(map(float, printed)) == pytest.approx(result.predict(X))

@@ -12,13 +12,10 @@ from flwr_support.base.wording import counted, listing
 from flwr_support.cli import options as shared
 from flwr_support.cli.options import option
 from flwr_support.cli.output import check_outputs, display, say
-from flwr_support.errors import DataError, SittingOutError, SupportError
-from flwr_support.inputs.dataset import Source
-from flwr_support.inputs.depth import ONE_SITE, depth_warning, totals_follow_target
-from flwr_support.inputs.detection import in_one_group, one_group_warning
+from flwr_support.errors import SittingOutError, SupportError
 from flwr_support.inputs.formats.options import ReadOptions
-from flwr_support.inputs.question import PLAIN
 from flwr_support.protocol.policy import SitePolicy
+from flwr_support.protocol.remarks import Remarks
 from flwr_support.protocol.replies import Reply, site_name
 from flwr_support.protocol.requests import Request
 from flwr_support.protocol.serialising import serialiser_of
@@ -120,27 +117,10 @@ def _site(
             seen.lines.append(
                 f"The study's {role} is {column.name}, but the values here are {listing(values)}."
             )
-    say(*seen.lines, *_doubts(study, own, policy), bullet="- ")
+    say(*seen.lines, bullet="- ")
     check_values(own.target, study.known_values)
     policy = replace(policy, min_cell=max(policy.min_cell, study.min_cell))
     return HonestSite(own, policy), seen.misspelt
-
-
-def _doubts(study: Study, own: Source, policy: SitePolicy) -> list[str]:
-    """What the site can see in its rows, and whoever counts cannot."""
-    features = study.plan.features
-    question = study.plan.options.question
-    try:
-        data = own.load(features, policy.columns, replace(question, normalize=PLAIN.normalize))
-    except DataError:  # the vote reports it
-        return []
-    lines = []
-    if totals_follow_target([data], features, question, ONE_SITE):
-        lines.append(depth_warning(question.normalize))
-    one_group = in_one_group([data], features, question)
-    if one_group:
-        lines.append(one_group_warning(one_group))
-    return [f"{line} Tell whoever leads the study." for line in lines]
 
 
 def _disclosure(file: Path, asked: OpenRound, reply: Reply, policy: SitePolicy) -> list[str]:
@@ -149,7 +129,9 @@ def _disclosure(file: Path, asked: OpenRound, reply: Reply, policy: SitePolicy) 
     where = f"round {asked.number} of this study" if asked.number > 1 else "this study"
     if study.title:
         where += f": {study.title}"
+    doubts = Remarks.read(reply.remarks).warnings(study.plan.options.normalize)
     lines = [
+        *(f"- {doubt} Tell whoever leads the study." for doubt in doubts),
         f"{file} can vote in {where}.",
         f"What leaves the site: its name and {counted(reply.size, 'byte')}. "
         f"{serialiser.discloses()} {_on_rows(asked.request, policy.min_cell)}",

@@ -43,7 +43,10 @@ class Dataset:
     """Each row's unit, numbered in order of appearance."""
     indicators: tuple[int, ...] | None = None
     """The positions in the feature list of those that are levels of text. None for an array."""
-    is_normalised: bool = False
+    spared: tuple[int, ...] = ()
+    """Likewise, of those from a table of samples, if a code for missing spared them."""
+    totals: Floats | None = None
+    """Once the rows are normalised, what each one's measurements added up to."""
 
     @property
     def size(self) -> int:
@@ -72,7 +75,10 @@ class Dataset:
     def with_rows(self, rows: Ints) -> "Dataset":
         covariates = None if self.covariates is None else self.covariates[rows]
         units = None if self.units is None else numbered(self.units[rows])
-        return replace(self, X=self.X[rows], y=self.y[rows], covariates=covariates, units=units)
+        totals = None if self.totals is None else self.totals[rows]
+        return replace(
+            self, X=self.X[rows], y=self.y[rows], covariates=covariates, units=units, totals=totals
+        )
 
     def with_every_covariate(self) -> "Dataset":
         """The rows that lack none."""
@@ -100,14 +106,14 @@ class Dataset:
 
     def normalised(self, features: Features, question: Question, *unlisted: Floats) -> "Dataset":
         """As the question asks. ``unlisted`` are the rows' sums of any further measurements."""
-        if question.normalize == PLAIN.normalize or self.is_normalised:
+        if question.normalize == PLAIN.normalize or self.totals is not None:
             return self
         if self.indicators is None:  # an array has every feature that its site does not withhold
             check_offered(self.positions, features, question)
         columns = measured(self.X, self.positions, features, question, self.indicators)
         names = [features.labels[position] for position in self.positions]
         totals = totals_of(subtotals(self.X, columns, names), *unlisted)
-        return replace(self, X=log_shares(self.X, columns, totals), is_normalised=True)
+        return replace(self, X=log_shares(self.X, columns, totals), totals=totals)
 
 
 class Source(Protocol):

@@ -2,11 +2,12 @@
 
 Every feature of such a table is related to the target. But the sum of an ordinary table's columns
 follows its target too. So the table must also look like counts, with features that rise in
-proportion to the total.
+proportion to the total. Each site judges that for itself, and the server adds up their scores.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,7 @@ from flwr_support.inputs.features import Features
 from flwr_support.inputs.normalizing import measured
 from flwr_support.inputs.question import Question
 from flwr_support.stats.matrix import (
+    Bits,
     Floats,
     centred,
     dense_columns,
@@ -26,23 +28,28 @@ from flwr_support.stats.matrix import (
 from flwr_support.stats.testing.sample import Sample
 from flwr_support.stats.totals import row_totals
 
-ONE_SITE = 0.01
-"""The level of the test where one site looks at its own few rows."""
-ALL_SITES = 0.001
+LARGEST_SCORE = 5
+"""That a site tells. Alone, it is enough for a warning among dozens of classes."""
+
+_ONE_SITE = 0.01  # the level of the test where one site looks at its own few rows
+_ALL_SITES = 0.001
+_LEAST_SITES = 1 / 3  # whose tables look like counts; a few small ordinary ones do so by chance
+_ROUNDED_VARIANCE = 1 + 1 / 12  # of a standard normal score that is rounded to a whole number
 
 _FEWEST_COUNTS = 20  # columns, if they hold whole numbers
 _FEWEST_INTENSITIES = 50  # columns, if they do not
 _MOST_COLUMNS = 0.9  # a few clinical ones may stand among the counts
 _WITNESSES = 200  # columns that stand for all
 _GLIMPSED_ROWS = 32  # are read first, which spares an ordinary table any copy
-_ENOUGH_ROWS = 300  # to tell that a table is an ordinary one, without reading on
-_FEWEST_ROWS = 6  # for a site's correlations to mean anything
+_SAMPLED_ROWS = 300  # are enough to tell what kind of table it is
 _ABOVE_A_SCORE = 10  # questionnaires' items and yes-or-no columns stay within this
 _LEAST_ABOVE = 0.1  # the share of columns that must exceed it
 _LEAST_VARIATION = 0.2  # of the totals, relative to their mean; people's sizes and scores vary less
 _LEAST_IF_WIDE = 0.1  # the same, in a table with more columns than a battery of tests has
 _WIDE = 100
 _PROPORTIONAL = (0.6, 1.4)  # the median elasticity; 1 is exact proportion
+_RISING = 0.3  # the elasticity that nearly all columns exceed,
+_NOISE = 1.3  # but for this share of them, over the root of the rows
 _MANY_ZEROS = 0.1  # with this share of the cells, normalising leaves some of the totals' effect
 
 
@@ -61,34 +68,67 @@ def depth_warning(normalize: str) -> str:
     )
 
 
-def totals_follow_target(
-    sites: Iterable[Dataset], features: Features, question: Question, level: float
-) -> bool:
-    """Whether that can mislead the vote. The sites' rows are as yet not normalised."""
-    evidence = _Evidence(_LEAST_IF_WIDE if features.count >= _WIDE else _LEAST_VARIATION)
-    for data in sites:
-        if data.size < _FEWEST_ROWS:
-            continue
-        columns = measured(data.X, data.positions, features, question, data.indicators)
-        every = np.flatnonzero(columns)
-        some = every[:: 1 + len(every) // _WITNESSES]
-        glimpse = dense_columns(data.X, some, _GLIMPSED_ROWS)
-        if not _could_be_counts(glimpse, len(every)):
-            return False
-        if not (glimpse > _ABOVE_A_SCORE).any():
-            continue
-        witnesses = dense_columns(data.X, some)
-        totals = row_totals(data.X, columns)
-        if not np.isfinite(totals).any() or np.isinf(totals).any():
-            continue
-        evidence.add(data, mean_filled(witnesses), mean_filled(totals), question)
-        if sum(evidence.sizes) >= _ENOUGH_ROWS and not evidence.scale_with_totals():
-            return False
-    if not evidence.sizes or not evidence.scale_with_totals():
+def depth_scores(data: Dataset, features: Features, question: Question) -> list[int]:
+    """How one site's totals go with its target, as a rounded normal score for each class.
+
+    There are none unless such a relation could mislead the vote.
+    """
+    if data.totals is None:
+        totals = _totals_of_counts(data, features, question)
+    else:
+        sampled, _ = _sampled(data, features, question)
+        totals = data.totals if np.sum(sampled == 0) > _MANY_ZEROS * sampled.size else None
+    if totals is None:
+        return []
+    scores = np.clip(_scores(data, mean_filled(totals), question), -LARGEST_SCORE, LARGEST_SCORE)
+    return [round(score) for score in scores.tolist()]
+
+
+def totals_follow_target(told: Sequence[Sequence[int]], sites: int) -> bool:
+    """By Stouffer's sum of the ``depth_scores`` or, for sites that differ, their sum of squares.
+
+    ``told`` has the scores of those of the ``sites`` that have any.
+    """
+    if len(told) < _LEAST_SITES * sites:
         return False
-    if question.normalize == "total" and np.mean(evidence.zeros) < _MANY_ZEROS:
-        return False
-    return evidence.p_value() < level
+    scores = np.array(list(zip_longest(*told, fillvalue=0)))  # of shape (classes, sites)
+    p_values = [2 * special.ndtr(-np.abs(scores.sum(axis=1)) / np.sqrt(len(told)))]
+    if len(told) > 1:
+        p_values.append(special.chdtrc(len(told), (scores**2).sum(axis=1) / _ROUNDED_VARIANCE))
+    level = _ONE_SITE if sites == 1 else _ALL_SITES
+    return bool(np.min(p_values) * np.size(p_values) < level)  # with Bonferroni's correction
+
+
+def _totals_of_counts(data: Dataset, features: Features, question: Question) -> Floats | None:
+    """The rows' totals, if they vary and the table looks like counts that rise with them."""
+    every = np.arange(len(data.positions))
+    if len(every) < _FEWEST_COUNTS:
+        return None
+    glimpse = dense_columns(data.X, _spaced(every, _WITNESSES), _GLIMPSED_ROWS)
+    if not (glimpse > _ABOVE_A_SCORE).any():
+        return None
+    sampled, columns = _sampled(data, features, question)
+    if not _could_be_counts(sampled, int(columns.sum())):
+        return None
+    totals = row_totals(data.X, columns)
+    if not np.isfinite(totals).any() or np.isinf(totals).any():
+        return None
+    totals = mean_filled(totals)
+    least = _LEAST_IF_WIDE if features.count >= _WIDE else _LEAST_VARIATION
+    if totals.min() < 0 or totals.std() <= least * totals.mean():
+        return None
+    return totals if _rise_with(mean_filled(sampled), _spaced(totals, _SAMPLED_ROWS)) else None
+
+
+def _sampled(data: Dataset, features: Features, question: Question) -> tuple[Floats, Bits]:
+    """Some rows of some of the measurements; and which columns are measurements."""
+    columns = measured(data.X, data.positions, features, question, data.indicators)
+    witnesses = _spaced(np.flatnonzero(columns), _WITNESSES)
+    return dense_columns(_spaced(data.X, _SAMPLED_ROWS), witnesses), columns
+
+
+def _spaced(rows: Any, most: int) -> Any:
+    return rows[:: 1 + rows.shape[0] // most]
 
 
 def _could_be_counts(witnesses: Floats, width: int) -> bool:
@@ -97,58 +137,25 @@ def _could_be_counts(witnesses: Floats, width: int) -> bool:
     values = np.nan_to_num(witnesses)
     whole = (values == np.rint(values)).all(axis=0).mean() >= _MOST_COLUMNS
     unsigned = (values >= 0).all(axis=0).mean() >= _MOST_COLUMNS
-    return bool(unsigned and (whole or width >= _FEWEST_INTENSITIES))
+    above = (values > _ABOVE_A_SCORE).any(axis=0).mean() >= _LEAST_ABOVE
+    return bool(unsigned and above and (whole or width >= _FEWEST_INTENSITIES))
 
 
-@dataclass
-class _Evidence:
-    """Each list has an entry for each site."""
+def _rise_with(values: Floats, totals: Floats) -> bool:
+    """Whether nearly all columns rise with the totals, and a typical one in proportion.
 
-    least_variation: float
-    sizes: list[int] = field(default_factory=list)
-    scores: list[Floats] = field(default_factory=list)
-    """The normal scores of the totals' relation to the target; one for each class."""
-    elasticities: list[float] = field(default_factory=list)
-    variations: list[float] = field(default_factory=list)
-    above: list[float] = field(default_factory=list)
-    zeros: list[float] = field(default_factory=list)
-
-    def add(self, data: Dataset, witnesses: Floats, totals: Floats, question: Question) -> None:
-        if totals.min() < 0 or totals.min() == totals.max():
-            return
-        self.sizes.append(data.size)
-        self.scores.append(_scores(data, totals, question))
-        self.elasticities.append(_median_elasticity(witnesses, totals))
-        self.variations.append(float(totals.std() / totals.mean()))
-        self.above.append(float(np.mean(witnesses.max(axis=0) > _ABOVE_A_SCORE)))
-        self.zeros.append(float(np.mean(witnesses == 0)))
-
-    def scale_with_totals(self) -> bool:
-        each = (self.elasticities, self.variations, self.above)
-        elasticity, variation, above = np.average(each, axis=1, weights=self.sizes)
-        proportional = _PROPORTIONAL[0] <= elasticity <= _PROPORTIONAL[1]
-        return bool(proportional and variation >= self.least_variation and above >= _LEAST_ABOVE)
-
-    def p_value(self) -> float:
-        """By Stouffer's sum or, for sites that differ in direction, by the sum of squares."""
-        scores = np.array(self.scores)  # of shape (sites, classes)
-        pooled = np.sqrt(self.sizes) @ scores / np.sqrt(sum(self.sizes))
-        p_values = [2 * special.ndtr(-np.abs(pooled))]
-        if len(scores) > 1:
-            p_values.append(special.chdtrc(len(scores), (scores**2).sum(axis=0)))
-        return float(np.min(p_values) * np.size(p_values))  # Bonferroni's correction
-
-
-def _median_elasticity(values: Floats, totals: Floats) -> float:
-    """By what percentage a typical column rises when the sum of the others rises by one."""
+    A column's elasticity is the percentage by which it rises when the others' sum rises by one.
+    """
     values = values[:, values.min(axis=0) >= 0]
     rest = totals[:, None] - values
     usable = (np.ptp(values, axis=0) > 0) & (np.ptp(rest, axis=0) > 0) & (rest.mean(axis=0) > 0)
     if not usable.any():
-        return 0.0
+        return False
     own = values[:, usable] / values[:, usable].mean(axis=0) - 1
     others = rest[:, usable] / rest[:, usable].mean(axis=0) - 1
-    return float(np.median((own * others).sum(axis=0) / (others**2).sum(axis=0)))
+    elasticities = (own * others).sum(axis=0) / (others**2).sum(axis=0)
+    nearly_all = np.mean(elasticities > _RISING) >= _MOST_COLUMNS - _NOISE / np.sqrt(len(values))
+    return bool(nearly_all and _PROPORTIONAL[0] <= np.median(elasticities) <= _PROPORTIONAL[1])
 
 
 def _scores(data: Dataset, totals: Floats, question: Question) -> Floats:

@@ -52,6 +52,8 @@ class Reply:
     """How clearly its units' numbers of rows go with their targets: from -2 to 2."""
     censoring: bytes = b""
     """A packed bit for each feature: whether it goes with earlier censoring, if there is any."""
+    remarks: str = ""
+    """Its ``Remarks``, if it has any."""
     outdated: bool = False
     """Whether it comes from the first release, which imputes and may share its coins."""
     protocol: int = VERSION

@@ -3,6 +3,7 @@
 A new kind of request travels by files and enters a site's record once it is in ``_SERIALISERS``.
 """
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from flwr_support.protocol.model_requests import (
     ScoreRequest,
     StepRequest,
 )
+from flwr_support.protocol.remarks import Remarks
 from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import (
     EffectsRequest,
@@ -93,6 +95,7 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             "approximate": reply.approximate,
             "dependence": reply.dependence,
             "unit_sizes": reply.unit_sizes,
+            "remarks": reply.remarks and json.loads(reply.remarks),
             "censoring": reply.censoring and add_up([reply.censoring], request.tests).tolist(),
             "sums": request.read_means(reply.means).serialise() if request.sends_means else None,
         }
@@ -111,6 +114,7 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             approximate=document.get("approximate") is True,
             dependence=int(document.get("dependence", 0)),
             unit_sizes=int(document.get("unit_sizes", 0)),
+            remarks=json.dumps(document["remarks"]) if "remarks" in document else "",
             censoring=pack(np.array(document.get("censoring", ())) == 1),
         )
 
@@ -151,6 +155,7 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             lines.append(_TELLS_UNIT_SIZES)
         if reply.censoring:
             lines.append(_TELLS_CENSORING)
+        lines += Remarks.read(reply.remarks).disclosure()
         if reply.fingerprint:
             lines.append(_TELLS_DIGEST)
         return lines

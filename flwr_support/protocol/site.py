@@ -13,6 +13,7 @@ from flwr_support.protocol.gate import Gate
 from flwr_support.protocol.model_requests import ArraysRequest
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.protocol.record import append_entry
+from flwr_support.protocol.remarks import remarks_on
 from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import (
     EffectsRequest,
@@ -104,7 +105,11 @@ class HonestSite:
             usable = self._usable(request, gate.data if request.columns else data)
             if request.columns:  # votes on a residual give its sums to a server that varies it
                 usable = _admitted(request, gate, usable)
-            return vote(request, usable, rng, may_count=may_count)
+            reply = vote(request, usable, rng, may_count=may_count)
+            if request.step > 1:
+                return reply
+            remarks = remarks_on(data, request, self.policy.min_cell, masked=masked)
+            return replace(reply, remarks=remarks)
 
         if request.question.between_sites:
             return vote_with_means(request, gate, self.policy, rng, within)

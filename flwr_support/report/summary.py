@@ -290,9 +290,10 @@ def warnings(selection: Findings) -> list[str]:
         explained = set(selection.one_group)
         never = [name for name in never if name not in explained]
         if never:
+            unseen = " Masking also hides if one is measured in one group of the target only."
             lines.append(
                 f"No site could test {listing(never, most=10)}: absent, constant, misspelt or "
-                "withheld at every site."
+                f"withheld at every site.{unseen if selection.masked else ''}"
             )
         rarely = _in_order(selection, few & (evidence > 0))
         if rarely:
@@ -307,7 +308,8 @@ def _other_units(selection: Findings) -> list[str]:
     lines = []
     for odd in selection.odd_spreads[:_DISAGREEMENTS]:
         column = "the target" if odd.feature is None else listing([odd.feature])
-        how = f"{odd.factor:,.10g} times" if odd.factor > 1 else f"1/{1 / odd.factor:,.0f} of"
+        inverse = float(f"{1 / odd.factor:.2g}")
+        how = f"{odd.factor:,.10g} times" if odd.factor > 1 else f"1/{inverse:,.10g} of"
         lines.append(
             f"At {listing(odd.sites)}, the spread of {column} is about {how} that at the other "
             "sites. If it is in other units there, the coefficients and effects are wrong: convert "

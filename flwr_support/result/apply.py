@@ -115,16 +115,12 @@ def _coded(selection: Findings, values: Any, features: list[str]) -> Bits | None
     if not selection.na_values:
         return None
     numbers = _dense(values)
-    index = ColumnIndex(features)
-    coded = MissingCodes(selection.na_values, index, _described(selection, index)).among(numbers)
+    coded = MissingCodes(selection.na_values, ColumnIndex(features), selection.described).among(
+        numbers
+    )
     indicators = np.array(["=" in name for name in features], dtype=bool)
     coded &= ~(indicators & np.isin(numbers, (0, 1)))
     return coded if coded.any() else None
-
-
-def _described(selection: Findings, index: ColumnIndex) -> set[int]:
-    names = getattr(selection, "described", ())  # a private release has no covariates to give
-    return {found[0] for found in map(index.find, names) if found}
 
 
 def _dense(values: Any) -> Any:
@@ -151,8 +147,9 @@ def _from_frame(frame: pd.DataFrame, features: list[str], selection: Findings) -
     wanted = {name_key(names[position]) for position, _ in found.values()}
     kept = [j for j, name in enumerate(names) if name_key(name) in wanted]
     part = frame.iloc[:, kept].set_axis([names[j] for j in kept], axis="columns")
-    described = _described(selection, ColumnIndex(list(part.columns)))
-    table = Table(frame_cells("X", part), ReadOptions(na_values=selection.na_values), described)
+    table = Table(
+        frame_cells("X", part), ReadOptions(na_values=selection.na_values), selection.described
+    )
     located = {feature: table.find(feature, "feature") for feature in features}
     table.parse([j for j, level in located.values() if level is None])
     columns: dict[str, Any] = {}

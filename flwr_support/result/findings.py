@@ -51,7 +51,7 @@ class Findings:
     """Whether the features are known to have no missing value, as only a run in process can be."""
     dependent: tuple[str, ...] = ()
     coded: tuple[str, ...] = ()
-    """The numeric covariates that look like codes, where the server holds the rows."""
+    """The numeric covariates that look like codes."""
     odd_spreads: tuple[OddSpread, ...] = ()
     """The columns that some sites seem to hold in other units, where sums showed that."""
     outdated: Count = 0
@@ -64,6 +64,8 @@ class Findings:
     bytes_sent: Count = 0
     bytes_received: Count = 0
     target: str | None = None
+    event: str | None = None
+    """A study's column of events."""
     coding: str | None = None
     """How the sites that voted word the target, as in ``Dataset``. Earlier releases saved none."""
     true_support: tuple[str, ...] | None = None
@@ -71,9 +73,9 @@ class Findings:
     described: tuple[str, ...] = ()
     """The features from a table of samples, where ``na_values`` spare ordinary numbers."""
     uneven_totals: Flag = False
-    """Whether the rows' totals follow the target. Only a run on one machine can tell."""
+    """Whether the rows' totals follow the target."""
     one_group: tuple[str, ...] = ()
-    """The features that were measured in one group of the target only; likewise."""
+    """The features that were measured in one group of the target only."""
     version: str = __version__
     date: str | None = None
     provisional: str | None = None

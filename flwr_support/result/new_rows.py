@@ -1,6 +1,5 @@
 """Reading a file of new rows as the sites' tables were read, to predict from."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -34,9 +33,9 @@ class NewRows:
     ) -> None:
         features = [selection.names[j] for j in columns]
         # A column that the table must have tells its header from any title above it.
-        anchor = (features or [re.split("[<>]|!=", selection.target or "")[0]])[0]
+        anchor = (features or [selection.target or ""])[0]
         codes = (*reading.na_values, *selection.na_values)
-        table = open_table(file, anchor, replace(reading, na_values=codes))
+        table = open_table(file, anchor, replace(reading, na_values=codes), selection.described)
         check_na_values([table], reading.na_values)
         if not len(table):
             raise DataError(f"{table.name}: it has no rows")
@@ -47,7 +46,8 @@ class NewRows:
         needed = {j for j, level in located if level is None}
         normalizes = selection.settings.normalize != Options.normalize
         table.parse(table.columns)
-        numeric = [j for j in table.columns if j not in worded and not table.irregular[j]]
+        measured = (j for j in table.columns if j >= table.described and j not in worded)
+        numeric = sorted({*needed, *(j for j in measured if not table.irregular[j])})
         for j in needed:
             table.require_numbers(j, "--na-value")
         values = {table.names[j]: table.values[:, j] for j in (numeric if normalizes else needed)}

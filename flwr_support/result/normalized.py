@@ -1,7 +1,6 @@
 """Putting new data on the scale on which a selection with ``normalize`` was made."""
 
 import logging
-import re
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from flwr_support.base.wording import listing
 from flwr_support.errors import DataError
 from flwr_support.inputs.columns.table import Table
+from flwr_support.inputs.columns.target import header_word
 from flwr_support.inputs.columns.unlisted import column_totals, unlisted_measurements
 from flwr_support.inputs.features import Features
 from flwr_support.inputs.formats.frames import frame_cells
@@ -46,7 +46,7 @@ def _measurements(selection: Findings, table: Table) -> dict[str, int]:
     untested = set(Features.of(selection.names).made_from(selection.settings.question.untested))
     tested = (name for j, name in enumerate(selection.names) if j not in untested)
     found = {name: table.index.find(name) for name in tested}
-    lacking = [name for name, place in found.items() if place is None]
+    lacking = [name for name, place in found.items() if place is None and "=" not in name]
     if lacking:
         raise DataError(
             f"normalize needs each row's total, but the data lacks {listing(lacking)}; pass every "
@@ -62,8 +62,8 @@ def _unlisted(selection: Findings, table: Table) -> list[int]:
     """Further measurements. A study may list few of them; a run on one machine lists all."""
     if selection.transport == "local":
         return []
-    target = re.split("[<>]|!=", selection.target or "")[0]
-    named = [*selection.names, *selection.settings.question.unmeasured, target]
+    targets = map(header_word, filter(None, [selection.target, selection.event]))
+    named = [*selection.names, *selection.settings.question.unmeasured, *targets]
     columns = unlisted_measurements(table, table.columns, named)
     if columns:
         _logger.warning(

@@ -33,6 +33,7 @@ class Release(Document):
     rule: str
     question: dict[str, str | tuple[str, ...] | None]
     target: str | None
+    event: str | None = None
     title: str
     labels: dict[str, str]
     na_values: tuple[str, ...]
@@ -81,6 +82,7 @@ def draw(findings: Findings, k: int, epsilon: float) -> Release:
         rule=findings.terms.name,
         question={name: getattr(findings.settings, name) for name in _QUESTION},
         target=findings.target,
+        event=findings.event,
         title=findings.title,
         labels=findings.labels,
         na_values=findings.na_values,
@@ -115,9 +117,11 @@ class Released(Findings):
             chosen=chosen,
             settings=settings,
             target=release.target,
+            event=release.event,
             title=release.title,
             labels=release.labels,
             na_values=release.na_values,
+            described=(),
             transport=release.transport,
             version=release.version,
             coding=None,

@@ -24,7 +24,6 @@ from flwr_support.stats.matrix import Floats
 from flwr_support.transports.discretion import as_asked, discreet
 from flwr_support.transports.local import Progress, run_in_process
 from flwr_support.transports.ray.launcher import require_ray
-from flwr_support.transports.scrutiny import scrutinised
 
 OWN_DATA = SitePolicy(allow_sums=True, max_permutations=10**9, max_candidates=10_000)
 """Whoever runs every site on one machine already holds the rows."""
@@ -83,7 +82,7 @@ def run(
         selection = _with_liars(selection)
     hints = on_variance(seen.values() or _targets(sites, plan), plan.options)
     selection = replace(
-        scrutinised(selection, sites, plan),
+        selection,
         notes=(*sites.notes, *selection.notes, *hints),
         invited=selection.invited + sites.sitting_out,
         coded=_coded_covariates(sites, options),

@@ -125,6 +125,7 @@ class Study:
         """A result of this study, with what only the study knows of it."""
         known: dict[str, Any] = {
             "target": self.target or None,
+            "event": self.event,
             "na_values": self.na_values,
             "title": self.title,
             "labels": dict(self.labels),

@@ -119,7 +119,7 @@ def test_which_covariates_look_like_codes(name, values, coded):
     assert bool(coded_covariates(Features.of([name]), [name], [site])) == coded
 
 
-def test_codes_are_a_warning_on_one_machine_and_at_a_site(cli, tmp_path, caplog):
+def test_codes_are_a_warning_on_one_machine_and_at_a_site(cli, tmp_path):
     frame = sites_with([1, 1]).assign(batch=np.arange(160) % 7)
     assert "--categorical" in flat(select(clients(frame), rule="graded", adjust=["batch"]))
     as_text = clients(frame.astype({"batch": "category"}))
@@ -129,6 +129,4 @@ def test_codes_are_a_warning_on_one_machine_and_at_a_site(cli, tmp_path, caplog)
     frame.drop(columns="site").to_csv(table, index=False)
     cli("study", table, "--target", "y", "--adjust", "batch", "--sites", "a,b,c", "-o", study)
     for command in (["check"], ["vote", "--site", "a", "-o", tmp_path / "a.ballot"]):
-        caplog.clear()
-        assert cli(*command, study, table)[0] == 0
-        assert "look like codes" in caplog.text
+        assert "name the column with --categorical" in flat(cli(*command, study, table)[1])

@@ -171,7 +171,8 @@ def test_it_has_no_attribute_of_the_vote():
     release = select(linear_clients()).private(k=2, epsilon=1)
     held = {field.name for field in fields(Findings) if hasattr(release, field.name)}
     public = {"features", "chosen", "settings", "target", "title", "labels", "na_values", "version"}
-    assert held == public | {"transport", "coding", "provisional", "model", "fitted"}
+    blank = {"coding", "provisional", "model", "fitted", "described"}
+    assert held == public | {"transport", "event"} | blank
     for name in ("votes", "p_values", "direction", "related", "failed", "bytes_sent"):
         with pytest.raises(SupportError, match="nothing else"):
             getattr(release, name)

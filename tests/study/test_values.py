@@ -11,6 +11,7 @@ from flwr.clientapp import ClientApp
 from flwr_support.clientapp import add_support_vote
 from flwr_support.serverapp import SupportVote
 from tests.flower.fakes import DirectGrid
+from tests.helpers import linear_clients
 from tests.study.conftest import SITES, amend, ballots, tally
 
 
@@ -82,3 +83,25 @@ def test_a_node_refuses_and_keeps_the_value_to_itself(run):
     assert list(vote.selection.failed) == ["101"]
     assert "target-values" in vote.selection.failed["101"]
     assert "Unknown" not in vote.selection.failed["101"]
+
+
+@pytest.mark.parametrize(
+    ("target", "values", "refusal"),
+    [
+        ("status", (2, 1, 1), None),
+        ("status", (1, 0, 0), None),
+        ("status", (2, 1, 9), "target-values lack"),
+        ("status=1", (1, 2, 2), "other values than 0 and 1"),
+    ],
+)
+def test_a_loader_of_arrays_keeps_to_the_values_too(target, values, refusal):
+    clients = [(X, 1 * (y > 0)) for X, y in linear_clients(3, features=5)]
+    X, y = clients[0]
+    clients[0] = X, np.append(values[2], np.where(y, *values[:2])[1:])
+    grid = DirectGrid(clients)
+    for context in grid.contexts.values():
+        context.run_config = {"target": target, "target-values": "1, 2"}
+    vote = SupportVote(5, 3, max_faulty=0)
+    vote.start(grid)
+    reasons = list(vote.selection.failed.values())
+    assert [refusal in reason for reason in reasons] == [True] * bool(refusal)

@@ -38,6 +38,8 @@ class Encoder:
         supplied[self.indicators] = True
         self.positions = np.flatnonzero(supplied)
         """The features that the table can supply."""
+        self.spared = np.flatnonzero(supplied & np.isin(sources, table.spared)).tolist()
+        """Those of them that are made from the table's ``spared`` columns."""
 
     @property
     def indicators(self) -> list[int]:

@@ -17,6 +17,7 @@ from flwr_support.outcomes.outcome import Outcome
 
 _MOST_VALUES = 50
 """That a study lists. A column with more is open-ended, and its values may identify people."""
+_CODED = {"0", "1", "false", "true"}
 _YES_OR_NO = TRUE_WORDS | FALSE_WORDS | {"0", "1"}
 """These stand in for each other, unless the study names the one that counts as 1."""
 
@@ -51,6 +52,23 @@ def check_values(columns: Mapping[str, TableColumn], listed: Mapping[str, Sequen
             column.table.notes.append(
                 f"The {role} is {column.name}, so {listing(others, 10)} all count as 0. If one "
                 "means that the value is missing, give it as an na-value"
+            )
+
+
+def check_given(
+    columns: Mapping[str, TableColumn],
+    listed: Mapping[str, Sequence[str]],
+    roles: Mapping[str, str],
+) -> None:
+    """The same for the y of a node's own loader, which may have coded it as 0 and 1 already."""
+    for role, column in columns.items():
+        if not listed.get(role) or set(map(level_key, column.levels().names)) <= _CODED:
+            continue
+        _check(column, role, listed[role])
+        if "=" in roles.get(role, ""):
+            raise DataError(
+                f"the study's {role} is {listing([roles[role]])}, but its load_data gives other "
+                "values than 0 and 1; code them so, or return the table"
             )
 
 

@@ -21,10 +21,12 @@ class MissingCodes:
     """
 
     def __init__(
-        self, spellings: Sequence[str], index: ColumnIndex, described: Collection[int] = ()
+        self, spellings: Sequence[str], index: ColumnIndex, described: Collection[str] = ()
     ) -> None:
-        self.everywhere = tuple(spellings)
-        self._described = described
+        self._spellings = tuple(spellings)
+        found = map(index.find, described if any(map(_is_ordinary, spellings)) else ())
+        self.spared = tuple(place[0] for place in found if place)
+        self.everywhere = [code for code in spellings if not (self.spared and _is_ordinary(code))]
         self.by_column: dict[int, list[str]] = {}
         for spelling in spellings:
             j, value = index.find(spelling) or (-1, None)
@@ -32,7 +34,7 @@ class MissingCodes:
                 self.by_column.setdefault(j, []).append(value)
 
     def words(self, j: int) -> list[str]:
-        general = for_samples(self.everywhere) if j in self._described else self.everywhere
+        general = self.everywhere if j in self.spared else self._spellings
         return [*general, *self.by_column.get(j, ())]
 
     def within(self, j: int, values: Floats, mark: str = ".") -> Bits:
@@ -41,25 +43,18 @@ class MissingCodes:
 
     def spares(self, j: int, values: Floats) -> bool:
         """Whether a column's parsed values hold a code that applies to other columns."""
-        return bool(_equal(values, self.everywhere, ".").any()) and j in self._described
+        return bool(_equal(values, self._spellings, ".").any()) and j in self.spared
 
     def among(self, values: Floats, mark: str = ".") -> Bits:
         """Which cells of a table's values hold a code."""
-        coded = _equal(values, self.everywhere, mark)
-        for j in {*self.by_column, *self._described}:
+        coded = _equal(values, self._spellings, mark)
+        for j in {*self.by_column, *self.spared}:
             coded[:, j] = self.within(j, values[:, j], mark)
         return coded
 
 
-def for_samples(spellings: Collection[str]) -> list[str]:
-    """The codes that hold in a table of samples too.
-
-    An instrument's 0 or 40 for "not detected" is there a woman, a control or an age.
-    """
-    return [spelling for spelling in spellings if not _is_ordinary(spelling)]
-
-
 def _is_ordinary(spelling: str) -> bool:
+    """An instrument's 0 or 40 for "not detected" is, of a sample, a woman, a control or an age."""
     try:
         number = float(spelling.replace(",", "."))
     except ValueError:

@@ -16,7 +16,6 @@ from flwr_support.base.wording import counted, listing
 from flwr_support.errors import SupportError
 from flwr_support.inputs.columns.doubts import ROW_NUMBERS
 from flwr_support.inputs.columns.matrix import FeatureRows, column_text
-from flwr_support.inputs.columns.missing import for_samples
 from flwr_support.inputs.columns.table import Table
 from flwr_support.inputs.formats.cells import Cells
 from flwr_support.inputs.formats.grids import Grid
@@ -80,7 +79,7 @@ class JoinedTable(Table):
         )
         _check_names(file.cells.name, cells, self.described)
         cells = replace(cells, name=f"{path} with {self.samples_name}")
-        super().__init__(cells, options, range(self.described))
+        super().__init__(cells, options, own)
         for given in (*options.exclude, *options.categorical):
             self.refuse_hidden(given.split(","))
 
@@ -241,7 +240,7 @@ class _JoinedGrid:
     def numbers(self, wanted: Bits, mark: str, absent: Collection[str]) -> tuple[Floats, Bits]:
         own, plain = slice(self.described), wanted.copy()
         values = self.values if wanted[own.stop :].all() else np.where(wanted, self.values, np.nan)
-        numbers, plain[own] = self.samples.numbers(wanted[own], mark, for_samples(absent))
+        numbers, plain[own] = self.samples.numbers(wanted[own], mark, absent)
         values[:, own] = numbers[self.rows]
         return values, plain
 

@@ -47,13 +47,15 @@ class Table:
     described = 0
     """How many of the first columns come from a table of samples."""
 
-    def __init__(self, cells: Cells, options: ReadOptions, described: Collection[int] = ()) -> None:
+    def __init__(self, cells: Cells, options: ReadOptions, described: Collection[str] = ()) -> None:
         """The ``described`` columns come from a table of samples; see ``MissingCodes``."""
         self.name, self.notes, self.headerless = cells.name, cells.notes, cells.headerless
         self.index = ColumnIndex.of(tuple(cells.names))
         self.names, self.rows, self.from_file = self.index.names, cells.rows, cells.from_file
         self._cells, self._grid, self._options = cells, cells.grid, options
         self._missing = MissingCodes(options.na_values, self.index, described)
+        self.spared = self._missing.spared
+        """Those columns, if some code for missing does not apply to them."""
         self._levels: dict[int, Levels] = {}
         if twice := self.index.repeated:
             mostly = len(twice) > max(4, len(self.names) / 2)

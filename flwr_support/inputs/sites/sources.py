@@ -16,7 +16,6 @@ from flwr_support.base.levels import level_key
 from flwr_support.base.names import name_key
 from flwr_support.base.wording import listing, printable
 from flwr_support.errors import DataError
-from flwr_support.inputs.coded_covariates import coded_covariates, codes_warning
 from flwr_support.inputs.columns.doubts import code_notes
 from flwr_support.inputs.columns.encoder import Encoder
 from flwr_support.inputs.columns.samples import JoinedTable, unmeasured
@@ -52,13 +51,8 @@ class SiteTable:
 
     @classmethod
     def of_frame(cls, name: str, X: Any, y: Any, stated: Outcome | None) -> "SiteTable":
-        frame, vectors = as_pandas(X), {}
-        for role, values in outcomes.split(as_pandas(y) if is_frame(y) else y, stated).items():
-            array = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
-            vectors[role] = as_vector(array, len(frame))
-        own = Table(vector_cells(name, vectors), ReadOptions())
-        own.parse(own.columns)
-        target = find_target(own, {role: role for role in vectors})
+        frame = as_pandas(X)
+        target = given_target(name, y, stated, len(frame))
         return cls(Table(frame_cells(name, frame), ReadOptions()), target)
 
     @cached_property
@@ -162,9 +156,6 @@ class SiteTable:
             covariates=np.hstack(covariates) if covariates else None,
             coding=coded.coding,
         )
-        with_codes = coded_covariates(features, question.adjust, [data])
-        if with_codes:
-            _logger.warning("%s", printable(f"{table.name}: {codes_warning(with_codes)}"))
         further = [column_totals(table, unlisted, rows)] if unlisted else []
         return data.normalised(features, question, *further)
 
@@ -174,8 +165,7 @@ class SiteTable:
         """The measurements that supply no feature, as they are not listed or not on offer."""
         table = self.table
         in_rows = isinstance(table, JoinedTable)
-        first = table.described if isinstance(table, JoinedTable) else 0
-        candidates = [j for j in self.candidates() if j >= first]
+        candidates = [j for j in self.candidates() if j >= table.described]
         measurements = unlisted_measurements(table, candidates, question.unmeasured)
         withheld = set(measurements) - set(self.candidates(offered))
         if withheld and not in_rows:
@@ -197,6 +187,19 @@ class FrameSource:
         return table.parse(offered).load(features, offered, question)
 
 
+def given_target(
+    name: str, y: Any, stated: Outcome | None, rows: int | None = None
+) -> dict[str, TableColumn]:
+    """A target that is given in Python, in a table of its own."""
+    vectors = {}
+    for role, values in outcomes.split(as_pandas(y) if is_frame(y) else y, stated).items():
+        array = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
+        vectors[role] = as_vector(array, rows)
+    own = Table(vector_cells(name, vectors), ReadOptions())
+    own.parse(own.columns)
+    return find_target(own, {role: role for role in vectors})
+
+
 def read_site(
     source: Any,
     target: Mapping[str, str],
@@ -215,15 +218,18 @@ def read_site(
     return SiteTable(table, find_target(table, target)).parse(offered)
 
 
-def open_table(source: Any, target: str, options: ReadOptions) -> Table:
-    """From a data frame, or from a file whose header holds ``target``."""
+def open_table(
+    source: Any, target: str, options: ReadOptions, described: Collection[str] = ()
+) -> Table:
+    """From a data frame, or from a file whose header holds ``target``. See ``Table``."""
     if options.samples:
         if is_frame(source):
             raise DataError("samples goes with a file; transpose a data frame and join it instead")
         return JoinedTable(Path(source).expanduser(), header_word(target), options)
     if is_frame(source):
-        return Table(frame_cells("X", as_pandas(source)), options)
-    return Table(read_cells(Path(source).expanduser(), header_word(target), options), options)
+        return Table(frame_cells("X", as_pandas(source)), options, described)
+    cells = read_cells(Path(source).expanduser(), header_word(target), options)
+    return Table(cells, options, described)
 
 
 @dataclass(frozen=True)
@@ -255,7 +261,10 @@ def dataset_of(parts: Sequence[Part]) -> Dataset:
     units = numbered(np.concatenate(names)) if names else None
     X = X if present.all() else X[:, present]
     indicators = tuple(sorted({position for part in parts for position in part.encoder.indicators}))
-    return Dataset(X, y, positions[present], has_missing, units=units, indicators=indicators)
+    spared = tuple(sorted({position for part in parts for position in part.encoder.spared}))
+    return Dataset(
+        X, y, positions[present], has_missing, units=units, indicators=indicators, spared=spared
+    )
 
 
 def _covariate(table: Table, name: str, features: Features, offered: list[int]) -> Floats:

@@ -11,6 +11,7 @@ from flwr_support.options import USUAL_K
 from flwr_support.protocol.keys import VERSION
 from flwr_support.protocol.ledger import Ledger, Replies
 from flwr_support.protocol.planning import Plan
+from flwr_support.protocol.remarks import with_remarks
 from flwr_support.protocol.replies import COPY, WORDING, Reply, misfits
 from flwr_support.protocol.requests import VoteRequest
 from flwr_support.protocol.roster import Roster, in_order
@@ -196,7 +197,7 @@ def _findings(
         cause = _on_censoring(plan, request, tally, valid, masked=masked)
         guarantee = replace(guarantee, withdrawn=cause)
     dependent = dependent_sites({key: reply.dependence for key, reply in valid.items()})
-    return Findings(
+    findings = Findings(
         features=plan.features.names,
         tally=tally,
         terms=rule.summary(tally, sites, guarantee, masked=masked),
@@ -214,3 +215,4 @@ def _findings(
         complete=all(reply.complete for reply in valid.values()),
         dependent=tuple(in_order(map(roster.label, dependent))),
     )
+    return with_remarks(findings, [reply.remarks for reply in valid.values()])

@@ -102,11 +102,18 @@ class NodeSource:
         data = None if self.load_data is None else self.load_data(self.context)
         if not isinstance(data, tuple | list):
             return _read_table(self.context, data, offered).load(features, offered, question)
-        if _agreed(self.context).na_values:
+        agreed = _agreed(self.context)
+        if agreed.na_values:
             raise DataError(
                 "the study's na-values apply to a whole table, but its load_data gives (X, y); "
                 "return the table, or drop na-values"
             )
+        if agreed.known_values:
+            from flwr_support.inputs.columns.known_values import check_given  # imports pandas
+            from flwr_support.inputs.sites.sources import given_target
+
+            target = given_target("y", data[1], question.outcome)
+            check_given(target, agreed.known_values, target_roles(self.context.run_config))
         return source_of(*data).load(features, offered, question)
 
 

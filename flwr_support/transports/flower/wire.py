@@ -32,6 +32,7 @@ _EXTRAS = {
     "approximate": bool,
     "dependence": int,
     "unit_sizes": int,
+    "remarks": str,
     "censoring": bytes,
 }
 _NUMBERS = ("|u1", "|i1", "<i4", "<i8", "<f4", "<f8")
