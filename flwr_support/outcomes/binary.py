@@ -101,6 +101,10 @@ def by_condition(columns: Sequence[Column], role: str) -> Coded:
     first = columns[0]
     where = first.name if first.level is None else f"it is '{first.level}'"
     note = f"The {role} counts as 1 where {where}, else as 0."
+    if first.level is not None:
+        others = [name for name in values_of(columns) if level_key(name) != level_key(first.level)]
+        if len(others) > 1:
+            note += f" That is {listing(others, 10)}; give any that means missing as --na-value."
     return Coded([column.numbers() for column in columns], (note,))
 
 

@@ -15,6 +15,7 @@ _EVENT_WORDS = TRUE_WORDS | {
 """They count as 1 beside any word that says nothing."""
 _REFERENCE_WORDS = FALSE_WORDS | {
     *("control", "controls", "ctrl", "ctl", "hc", "healthy", "well", "normal", "benign"),
+    *("kontrolle", "contrôle", "controle", "controllo", "témoin"),
     *("alive", "living", "survived", "survivor", "censored", "negative", "neg", "absent", "none"),
     *("not", "non", "never", "without", "free", "placebo", "sham", "reference", "wildtype", "wt"),
 }

@@ -11,7 +11,7 @@ from flwr.clientapp import ClientApp
 from flwr_support.clientapp import add_support_vote
 from flwr_support.serverapp import SupportVote
 from tests.flower.fakes import DirectGrid
-from tests.helpers import linear_clients
+from tests.helpers import flat, linear_clients
 from tests.study.conftest import SITES, amend, ballots, tally
 
 
@@ -55,6 +55,12 @@ def test_the_lead_may_add_a_value_but_takes_none_back(run):
     assert tally(run)["answered"] == SITES
     amend({"target-values": "Yes, No"})
     assert list(tally(run)["failed"]) == ["b.csv.ballot"]
+
+
+def test_whoever_names_a_level_is_told_what_counts_as_0(run):
+    add_status(("Yes", "No"), "Unknown")
+    said = flat(run("select a.csv b.csv --target status=Yes"))
+    assert "else as 0. That is No, Unknown;" in said
 
 
 def test_a_study_without_the_list_warns(run, caplog):
