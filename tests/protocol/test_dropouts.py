@@ -39,6 +39,13 @@ def test_the_model_has_no_sums_of_a_site_that_was_left_out(last_step):
     assert (list(result.sizes), result.model.confirmed, result.notes) == (["0", "1"], True, ())
 
 
+def test_a_dead_site_is_not_called_too_small_where_sites_are_compared():
+    result = refined(2, between_sites=True)
+    two = select(CLIENTS[:2], rule="graded", refine=True, between_sites=True)
+    assert (result.model.confirmed, result.coef) == (True, pytest.approx(two.coef))
+    assert "too small" not in " ".join(result.notes)
+
+
 def test_a_vote_that_a_dead_site_misses_says_so():
     result = refined(last_step=12)
     assert (result.failed, result.model.confirmed) == ({}, False)

@@ -220,6 +220,9 @@ class BySums(Refinement):
         if not all(reply.sits_out for reply in self.missed.values()):
             self.notes.append(f"The vote that confirms the model's features went without {why}.")
         if self._sums_by_site:
+            # A site that is gone was not too small, and its sums confirm nothing.
+            small = [site for site, reply in self.missed.items() if reply.sits_out]
+            self._sums_by_site = {site: self._sums_by_site[site] for site in (*self._votes, *small)}
             heard = between.share_heard(request, self._votes, self._sums_by_site, self._pooled)
             if heard < _ROWS_TO_CONFIRM:
                 self.notes.append("No vote confirmed the model's features: sites are too small.")
