@@ -35,6 +35,10 @@ class Bundle(Request):
     parts: tuple[InstanceOf[Request], ...] = Field(exclude=True, min_length=1)
 
     @property
+    def summed(self) -> tuple[int, ...]:
+        return tuple(feature for part in self.parts for feature in part.summed)
+
+    @property
     def needs_consent(self) -> bool:
         return any(part.needs_consent for part in self.parts)
 

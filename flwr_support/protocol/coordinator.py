@@ -41,6 +41,7 @@ class Coordinator:
         """The selection's part of the open request."""
         self._beside: Bundle | None = None
         """The validation's part."""
+        self._summed: tuple[int, ...] = ()
 
     @property
     def roster(self) -> Roster:
@@ -91,7 +92,8 @@ class Coordinator:
     def _count(self, request: Request, replies: Replies) -> None:
         if not self._plan.options.validate:
             self._selecting.conclude(replies, cast(Round, request))
-            self.request = self._own = self._selecting.request
+            self._own = self._selecting.request
+            self.request = self._with_earlier(self._own)
             return
 
         heard = dict(replies)
@@ -100,13 +102,14 @@ class Coordinator:
             self._validate = Validate(self._plan, self._selecting.ledger, self._opening, heard)
         elif self._beside is None:
             self._selecting.conclude(heard.items(), cast(Round, request))
+        elif self._own is None:
+            self._validate.conclude(cast(Bundle, request), heard)
         else:
-            if self._own is not None:
-                both = cast(Bundle, request)
-                own = [(key, both.reply_to(self._own, reply)) for key, reply in heard.items()]
-                heard = {key: both.reply_to(self._beside, reply) for key, reply in heard.items()}
-                self._selecting.conclude(own)
-            self._validate.conclude(self._beside, heard)
+            both = cast(Bundle, request)
+            own = [(key, both.reply_to(self._own, reply)) for key, reply in heard.items()]
+            beside = {key: both.reply_to(self._beside, reply) for key, reply in heard.items()}
+            self._selecting.conclude(own)
+            self._validate.conclude(self._beside, beside)
         self._rounds += 1
         self._open_next(self._validate)
 
@@ -120,9 +123,25 @@ class Coordinator:
         own = selecting.request
         beside = None
         # A site of an earlier release would refuse a bundle, and so drop out of the selection.
-        if own is None or min(selecting.roster.protocols.values(), default=VERSION) >= VERSION:
+        if own is None or _is_current(selecting.roster):
             selected = selecting.selection if selecting.has_selected else None
             beside = validate.request(self._rounds + 1, selected, own)
         self._own = own
         self._beside = beside
-        self.request = beside.replace(parts=(own, beside)) if own and beside else own or beside
+        request = beside.replace(parts=(own, beside)) if own and beside else own or beside
+        self.request = self._with_earlier(request)
+
+    def _with_earlier(self, request: Request | None) -> Request | None:
+        """Sites keep no state, so a request reminds them of the sums that they have sent."""
+        if request is None or isinstance(request, VoteRequest):
+            return request
+        reminding = request.replace(earlier=self._summed)
+        self._summed = reminding.summed_so_far
+        is_needed = self._summed != request.summed_so_far
+        is_understood = request.version == VERSION or _is_current(self.roster)
+        return reminding if is_needed and is_understood else request
+
+
+def _is_current(roster: Roster) -> bool:
+    """Whether none of its sites runs an earlier release."""
+    return min(roster.protocols.values(), default=VERSION) >= VERSION

@@ -11,7 +11,7 @@ from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import Request
 from flwr_support.protocol.serialising import serialiser_of
 
-_POSITIONS = ("columns", "given")
+_POSITIONS = ("columns", "given", "earlier")
 
 
 def append_entry(

@@ -101,6 +101,8 @@ class Request(BaseModel, ABC):
     """The number of the round."""
     columns: Positions = ()
     """The candidates to sum over, or the columns of the model whose residual is voted on."""
+    earlier: Positions = ()
+    """The features that the study has asked sums over so far, in order, for the site's gate."""
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values, which are checked."""
@@ -120,6 +122,16 @@ class Request(BaseModel, ABC):
     def involved(self) -> int:
         """The most columns that any one sum, residual or adjustment is over."""
         return len(self.columns) + len(self.question.adjust)
+
+    @property
+    def summed(self) -> tuple[int, ...]:
+        """The features that it asks sums over, in order of precedence."""
+        return self.columns
+
+    @property
+    def summed_so_far(self) -> tuple[int, ...]:
+        """The ``earlier`` ones and then its own, each once."""
+        return tuple(dict.fromkeys(self.earlier + self.summed))
 
     @property
     def needs_consent(self) -> bool:

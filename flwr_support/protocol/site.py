@@ -1,7 +1,8 @@
 """The site's half of the protocol: one request in, one reply out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -57,7 +58,7 @@ class HonestSite:
 
     def answer(self, request: Request, name: str | int, *, masked: bool = False) -> Reply:
         try:
-            reply = self._reply(request, name, masked)
+            reply = self._reply(request, name, masked, cache(lambda: self.gate(request)))
         except Exception as error:
             self.record(name, request, Reply.of_error(error), masked)
             raise
@@ -73,20 +74,26 @@ class HonestSite:
             }
             append_entry(self.policy.log_path, about, request, replace(reply, site=name))
 
-    def _reply(self, request: Request, name: str | int, masked: bool) -> Reply:
+    def gate(self, request: Request) -> Gate:
+        """The one for this round, which holds the site's table."""
+        data = self.source.load(request.features, self.policy.columns, request.question)
+        return Gate(data, request, self.policy.min_cell)
+
+    def _reply(
+        self, request: Request, name: str | int, masked: bool, gate: Callable[[], Gate]
+    ) -> Reply:
+        """``gate`` is that of the whole round. No row is read before a request is admitted."""
         if isinstance(request, RollCall):
             return Reply(bytes([self.policy.allow_sums]), request.tag)
         if isinstance(request, Bundle):
-            return request.answered_by(lambda part: self._reply(part, name, masked))
+            return request.answered_by(lambda part: self._reply(part, name, masked, gate))
         self.policy.admit(request, masked=masked)
-        data = self.source.load(request.features, self.policy.columns, request.question)
-        reply = self._reply_from(data, request, name, masked)
+        reply = self._reply_from(gate(), request, name, masked)
         if masked or not self.seals:  # no round can follow a masked one
             return reply
-        return replace(reply, seal=seal(data, self.policy.min_cell))
+        return replace(reply, seal=seal(gate().table, self.policy.min_cell))
 
-    def _reply_from(self, data: Dataset, request: Request, name: str | int, masked: bool) -> Reply:
-        gate = Gate(data, request.features, self.policy.min_cell)
+    def _reply_from(self, gate: Gate, request: Request, name: str | int, masked: bool) -> Reply:
         if isinstance(request, ArraysRequest):
             return validate.answer(request, gate, self.policy, name)
         if isinstance(request, EffectsRequest):
@@ -95,7 +102,7 @@ class HonestSite:
             return fit(request, gate, self.policy.fewest_rows(request))
         if not isinstance(request, VoteRequest):
             return Reply(self._sums(request, gate).to_bytes(), request.tag)
-        data = data.with_every_covariate()
+        data = gate.table.with_every_covariate()
 
         # A count is a small cell, and a masked sum would hide which laws it is made of.
         may_count = self.policy.min_cell == 1 and not masked

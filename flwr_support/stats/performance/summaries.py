@@ -15,7 +15,7 @@ With several classes, each is set against the rest; there is otherwise one such 
                      and d the target less the centre
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,8 @@ from flwr_support.stats.performance import calibration
 from flwr_support.stats.performance.discrimination import Score, auc, c_index, r_squared
 
 Summary = Mapping[str, Floats]
+Admit = Callable[[Bits], Bits]
+"""Tells which groups of rows, one in each column, may have sums of their own."""
 
 BINS = 32
 """Ties within so many ranges cost an AUC about 0.001."""
@@ -68,7 +70,13 @@ def shapes(contrasts: int) -> dict[str, tuple[int, ...]]:
 
 
 def summarise(
-    kind: Kind, predictor: Floats, y: Floats, units: Ints | None, grid: Grid, min_cell: int
+    kind: Kind,
+    predictor: Floats,
+    y: Floats,
+    units: Ints | None,
+    grid: Grid,
+    min_cell: int,
+    admit: Admit,
 ) -> dict[str, object]:
     """The entries of a ``Summary``. ``predictor`` and ``y`` are as for ``log_likelihood``."""
     if kind == "multinomial":
@@ -101,7 +109,7 @@ def summarise(
             for c in contrasts
         ],
         "histogram": [
-            _histogram(kind, predictor[:, c], targets[c], bins[:, c], people, min_cell)
+            _histogram(kind, predictor[:, c], targets[c], bins[:, c], people, min_cell, admit)
             for c in contrasts
         ],
         "powers": _powers(predictor, y, grid.centres[0]) if kind == "linear" else np.zeros(6),
@@ -129,7 +137,7 @@ def _powers(predictions: Floats, y: Floats, centre: float) -> Floats:
 
 
 def _histogram(
-    kind: Kind, predictor: Floats, y: Floats, bins: Ints, people: Ints, min_cell: int
+    kind: Kind, predictor: Floats, y: Floats, bins: Ints, people: Ints, min_cell: int, admit: Admit
 ) -> Floats:
     table = np.zeros((3, BINS))
     everyone = np.ones(len(y), dtype=bool)
@@ -139,7 +147,7 @@ def _histogram(
             merged = _merged(bins, rows, people, min_cell)
             table[value] = np.bincount(merged[rows], minlength=BINS)
     elif kind == "linear":
-        merged = _merged(bins, everyone, people, max(min_cell, _FEWEST_IN_A_SUM))
+        merged = _merged(bins, everyone, people, max(min_cell, _FEWEST_IN_A_SUM), admit)
         table[:] = [np.bincount(merged, values, BINS) for values in (everyone, y[:, 0], predictor)]
     else:
         merged = _merged(bins, y[:, 1] == 1, people, max(min_cell, _FEWEST_IN_A_SUM))
@@ -148,7 +156,9 @@ def _histogram(
     return table
 
 
-def _merged(bins: Ints, counted: Bits, people: Ints, least: int) -> Ints:
+def _merged(
+    bins: Ints, counted: Bits, people: Ints, least: int, admit: Admit | None = None
+) -> Ints:
     """Each row's range, once neighbours are joined until ``least`` people are ``counted`` in each.
 
     Joined ranges go by the one in which their counted rows lie on average.
@@ -159,7 +169,10 @@ def _merged(bins: Ints, counted: Bits, people: Ints, least: int) -> Ints:
     for end in range(1, BINS + 1):
         if len(np.unique(people[counted & (bins >= ends[-1]) & (bins < end)])) >= least:
             ends.append(end)
-    groups = np.searchsorted(ends[1:-1], bins, side="right")  # the last takes any remainder
+    cuts = np.array(ends[1:-1])  # the last range takes any remainder
+    if admit is not None:
+        cuts = cuts[admit(bins[:, None] < cuts)]
+    groups = np.searchsorted(cuts, bins, side="right")
     middles = np.bincount(groups[counted], bins[counted]) / np.bincount(groups[counted])
     return np.asarray(np.rint(middles).astype(np.intp)[groups])
 

@@ -14,7 +14,7 @@ from flwr_support.protocol.policy import SitePolicy
 from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import Request, VoteRequest
 from flwr_support.stats.between.means import WITHHELD, Means
-from flwr_support.stats.matrix import Floats, Ints, in_blocks
+from flwr_support.stats.matrix import Floats, Ints, in_blocks, two_valued
 
 _BLOCK_CELLS = 2**20  # of the table, made dense at a time
 
@@ -68,12 +68,16 @@ def _permitted_counts(request: Request, gate: Gate, policy: SitePolicy, features
     values, present = data.take(features)
     observed = ~np.isnan(values) & present
     counts = observed.sum(axis=0)
+    is_flag = two_valued(covariates)
     for column in np.flatnonzero((counts < len(values)) | (not gate.is_open)):
         rows = observed[:, column]
         terms = np.column_stack([covariates, values[:, column]])
         if units_among(rows, data.units) < least:
             counts[column] = 0
         elif not gate.admits_model(np.append(given, features[column]), terms, rows):
+            counts[column] = WITHHELD
+        elif not is_flag.all() and not gate.hides(~rows, covariates[:, is_flag]):
+            # A missing cell is filled in from its row's covariates, which a later round would show.
             counts[column] = WITHHELD
     return np.asarray(counts)
 

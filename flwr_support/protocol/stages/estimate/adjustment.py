@@ -18,7 +18,7 @@ from flwr_support.inputs.dataset import Dataset
 from flwr_support.outcomes.outcome import Outcome
 from flwr_support.protocol.requests import EffectsRequest
 from flwr_support.protocol.stages.vote import adjusted_target
-from flwr_support.stats.matrix import Bits, Floats, centred
+from flwr_support.stats.matrix import Bits, Floats, Ints, centred
 from flwr_support.stats.models.cox import Cox
 from flwr_support.stats.models.grouping import Grouping
 from flwr_support.stats.models.linalg import orthonormal_stack, without
@@ -78,6 +78,11 @@ class Adjustment:
             return 0.0  # one target for each unit, so only their differences say anything
         residuals = target.design().residuals(first_contrast[:, None])[:, 0]
         return Units(target.units).correlation(residuals)
+
+    def values(self, columns: Ints | tuple[int, ...]) -> Floats:
+        """Of shape (rows, columns). A column that the site lacks is missing in every row."""
+        values, present = self.data.take(np.array(columns, np.intp))
+        return np.where(present, values, np.nan)
 
     def affords_own(self, y: Floats, used: Bits) -> Bits:
         """For each model, whether the site has the rows for its own curves."""

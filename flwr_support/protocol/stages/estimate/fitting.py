@@ -19,6 +19,7 @@ from flwr_support.protocol.legacy import effects as legacy
 from flwr_support.protocol.replies import Reply
 from flwr_support.protocol.requests import EffectsRequest
 from flwr_support.protocol.stages.estimate.adjustment import Adjustment
+from flwr_support.protocol.stages.estimate.gating import GatedModels
 from flwr_support.protocol.stages.estimate.knots import slice_means
 from flwr_support.stats.matrix import Bits, Floats, Ints, in_blocks
 from flwr_support.stats.models.linalg import diagonal, semidefinite
@@ -120,7 +121,7 @@ class _Site:
         adjustment = self._adjustment
         terms = request.terms[block]
         columns, where = np.unique(terms, return_inverse=True)
-        raw = self._values(columns)[:, where.reshape(terms.shape)].transpose(1, 0, 2)
+        raw = adjustment.values(columns)[:, where.reshape(terms.shape)].transpose(1, 0, 2)
         y = self.outcome.responses(self.data.y, request.contrasts[block])
         if request.is_legacy:
             complete = np.asarray(~np.isnan(raw).any(axis=2))
@@ -145,39 +146,12 @@ class _Site:
         used = complete.copy()
         if not self.gate.is_open:
             for m in np.flatnonzero(complete.any(axis=1)):
-                used[m] = self._through_gate(terms[m], X[m], y[m], complete[m])
+                used[m] = self._gated.rows(terms[m], X[m], y[m])
         return np.asarray(used & (_sizes(used, self.data.units) >= self.fewest)[:, None])
 
-    def _through_gate(self, terms: Ints, X: Floats, y: Floats, complete: Bits) -> Bits:
-        """For one model."""
-        request = self.request
-        if terms[-1] not in self._comparable:
-            return np.zeros_like(complete)
-        # A survival time enters no cross-product, but its events are a group.
-        target = y[:, None] if y.ndim == 1 else None
-        groups = None if y.ndim == 1 else self.outcome.groups(y)
-
-        # Other models have sums of the covariates over all rows, and refine of every term.
-        also_elsewhere = X if request.together else X[:, : request.nuisance]
-        response = y if groups is None else groups.astype(np.float64)
-        rows = self.gate.leaving_enough(complete, also_elsewhere, response)
-
-        adjusted = None if request.is_legacy else self._adjustment.target
-        row_sets = [rows]
-        if adjusted is not None and adjusted.strata is not None:
-            # A likelihood is silent on strata with a constant target.
-            row_sets.append(rows & np.isin(np.arange(len(rows)), adjusted.informative))
-        return rows & all(
-            self.gate.admits_model(terms, X, own, target, groups, adjusted)
-            for own in row_sets
-            if own.any()
-        )
-
     @cached_property
-    def _comparable(self) -> Ints:
-        """The features whose models disclose nothing by their differences."""
-        columns = np.array(self.request.columns)
-        return columns if self.request.together else columns[self.gate.admit_apart(columns)]
+    def _gated(self) -> GatedModels:
+        return GatedModels(self.gate, self._adjustment)
 
     def _slices(self, information: Floats) -> Floats:
         """Of the covariates that the site sends sums on; zeros for the others."""
@@ -185,7 +159,7 @@ class _Site:
         sent = np.asarray((diagonal(information)[:, : len(shared)] > 0).any(axis=0))
         if not sent.any():
             return np.zeros((len(shared), SLICES))
-        values = np.nan_to_num(self._values(shared)[self._adjustment.complete])
+        values = np.nan_to_num(self._adjustment.values(shared)[self._adjustment.complete])
         # A slice of rows may be one person's.
         whole = not self.gate.is_open and self.data.units is not None
         return np.asarray(
@@ -204,11 +178,6 @@ class _Site:
         values, present = data.take(np.array([column]))
         rows = np.isnan(values[:, 0]) | ~present[0]
         return self.gate.least if self.gate.is_few(rows, data.units) else int(rows.sum())
-
-    def _values(self, columns: Ints) -> Floats:
-        """Of shape (rows, columns). A column that the site lacks is missing in every row."""
-        values, present = self.data.take(columns)
-        return np.where(present, values, np.nan)
 
 
 def _entries(found: Derivatives, suffix: str = "") -> dict[str, Floats]:

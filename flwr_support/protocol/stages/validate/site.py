@@ -1,5 +1,7 @@
 """A site's answers for a model and its validation. All of them pass the gate."""
 
+from functools import partial
+
 import numpy as np
 
 from flwr_support.inputs.dataset import Dataset
@@ -28,7 +30,7 @@ def answer(request: ArraysRequest, gate: Gate, policy: SitePolicy, name: str | i
     if isinstance(request, StepRequest):
         arrays = _expansions(request, data, values, token_of(name))
     elif isinstance(request, ScoreRequest):
-        arrays = _summary(request, data, values, name, policy.min_cell)
+        arrays = _summary(request, gate, values, name)
     else:
         arrays = _moments(request, data, values) | {"token": token_of(name), "withheld": withheld}
     return Reply(request.to_bytes(arrays), request.tag, coding=data.coding)
@@ -94,13 +96,19 @@ def _expansions(
 
 
 def _summary(
-    request: ScoreRequest, data: Dataset, values: Floats, name: str | int, min_cell: int
+    request: ScoreRequest, gate: Gate, values: Floats, name: str | int
 ) -> dict[str, object]:
+    data = gate.data
     for model, tokens in zip(request.models, request.held_out, strict=True):
         if name == "" or token_of(name) in tokens:
-            predictor = model.linear_predictor(_values_for(model, request, values))
+            own = _values_for(model, request, values)
+            predictor = model.linear_predictor(own)
             y = _target(request, data)
-            summary = summarise(model.kind, predictor, y, data.units, request.grid, min_cell)
+            # A range of predictions may be a flag's group, but for a few people.
+            admit = partial(gate.admit_groups, values=own)
+            summary = summarise(
+                model.kind, predictor, y, data.units, request.grid, gate.least, admit
+            )
             return summary | {"scored": True}
     return {"scored": False}
 
