@@ -65,7 +65,7 @@ class Findings:
     bytes_received: Count = 0
     target: str | None = None
     event: str | None = None
-    """A study's column of events."""
+    """The column of events, as a study states it."""
     coding: str | None = None
     """How the sites that voted word the target, as in ``Dataset``. Earlier releases saved none."""
     true_support: tuple[str, ...] | None = None

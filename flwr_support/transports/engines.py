@@ -88,6 +88,7 @@ def run(
         coded=_coded_covariates(sites, options),
         transport="local",
         target=sites.target,
+        event=sites.coded_roles.get("event") if sites.target else None,
         na_values=sites.na_values,
         why_not_private=selection.why_not_private or obstacle,
     )
