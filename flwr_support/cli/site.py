@@ -12,12 +12,12 @@ from flwr_support.base.wording import counted, listing
 from flwr_support.cli import options as shared
 from flwr_support.cli.options import option
 from flwr_support.cli.output import check_outputs, display, say
+from flwr_support.cli.promises import on_blanking, on_people
 from flwr_support.errors import SittingOutError, SupportError
 from flwr_support.inputs.formats.options import ReadOptions
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.protocol.remarks import Remarks
 from flwr_support.protocol.replies import Reply, site_name
-from flwr_support.protocol.requests import Request
 from flwr_support.protocol.serialising import serialiser_of
 from flwr_support.protocol.site import HonestSite
 from flwr_support.protocol.stages.validate.disclosure import OUTLOOK
@@ -51,7 +51,7 @@ def check(reading: ReadOptions, policy: SitePolicy, study: _Asking, file: _Table
         reply = site.answer(asked.request, "")
     except SupportError as error:
         raise SupportError(f"this site could not vote: {error}") from error
-    say(*_disclosure(file, asked, reply, site.policy))
+    say(*_disclosure(file, asked, reply, site))
     if misspelt:
         raise SupportError(
             f"this table seems to have {listing(misspelt)}, and would give no evidence on that; "
@@ -91,7 +91,7 @@ def vote(
             own = _site(agreed, file, reading, policy)[0]
             with display("Voting"):
                 reply = own.answer(asked.request, name)
-            say(*_disclosure(file, asked, reply, own.policy))
+            say(*_disclosure(file, asked, reply, own))
         except SittingOutError as error:
             reply = Reply.of_error(error)
             say(f"The ballot holds no vote, only that this site sits out: {reply.error}.")
@@ -123,19 +123,21 @@ def _site(
     return HonestSite(own, policy), seen.misspelt
 
 
-def _disclosure(file: Path, asked: OpenRound, reply: Reply, policy: SitePolicy) -> list[str]:
+def _disclosure(file: Path, asked: OpenRound, reply: Reply, site: HonestSite) -> list[str]:
     study = asked.study
     serialiser = serialiser_of(asked.request)
     where = f"round {asked.number} of this study" if asked.number > 1 else "this study"
     if study.title:
         where += f": {study.title}"
     doubts = Remarks.read(reply.remarks).warnings(study.plan.options.normalize)
+    gate = site.gate(asked.request)
     lines = [
         *(f"- {doubt} Tell whoever leads the study." for doubt in doubts),
         f"{file} can vote in {where}.",
         f"What leaves the site: its name and {counted(reply.size, 'byte')}. "
-        f"{serialiser.discloses()} {_on_rows(asked.request, policy.min_cell)}",
+        f"{serialiser.discloses()} {on_people(gate)}",
         *serialiser.also_discloses(reply),
+        *on_blanking(gate),
     ]
     if reply.seal:
         lines.append("Two bytes of a digest of its cells tie all rounds to this table, so keep it.")
@@ -146,20 +148,6 @@ def _disclosure(file: Path, asked: OpenRound, reply: Reply, policy: SitePolicy) 
     if asked.request.needs_consent:
         lines.append("This round is answered only with vote --allow-sums.")
     return lines + (_outlook(study) if asked.number == 1 else [])
-
-
-def _on_rows(request: Request, min_cell: int) -> str:
-    """What holds for single people's values."""
-    if not request.needs_consent:
-        return "No row leaves in this round."
-    if min_cell == 1:
-        return "Nothing here keeps a row from being worked out of this round; --min-cell guards it."
-    return (
-        f"No sum is over fewer than {min_cell} people, nor is what a total leaves of them. To that "
-        "end, a few more people may be counted as missing, or be left out of a model. This cannot "
-        "cover a group whose members are all alike, an extreme value, a reader who knows the other "
-        "people's values, or requests that were made up to be compared with each other."
-    )
 
 
 def _outlook(study: Study) -> list[str]:

@@ -161,6 +161,14 @@ def warnings(selection: Findings) -> list[str]:
             f"The effects rest on only {rows:,} of {effects.rows:,} rows, since a row must have "
             f"every column of the model{cause}."
         )
+    gaps = dict.fromkeys(
+        summary.column_of(selection.names[j]) for j, n in effects.missing.items() if n
+    )
+    if gaps and selection.min_cell > 1:
+        lines.append(
+            f"For its min-cell, a site may have left out more people than really lack "
+            f"{listing(gaps, 10)}. No site tells whether it did, which would show a small count."
+        )
     units = sum(size.units or 0 for size in selection.sizes.values())
     if 0 < units < _FEW_UNITS:
         lines.append(f"With only {units} units, cluster-robust intervals tend to be too narrow.")

@@ -86,6 +86,43 @@ def test_the_total_less_two_wards_gives_no_patient_by_files(cli, tmp_path, monke
         assert ("This cannot cover" in text) == (min_cell > 1)
 
 
+def test_a_vote_promises_nothing_where_it_spells_out_the_only_case(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flags = pd.DataFrame(np.random.default_rng(0).integers(2, size=(40, 60))).add_prefix("x")
+    frame = flags.assign(y=np.arange(40) == 0)
+    request = Plan(Features.of(list(flags)), Options(rule="graded")).first_vote(3, 3)
+    guess = np.array(ballot(frame, request, 1)["grades"]) > 0
+    assert np.mean(guess == flags.iloc[0]) > 0.7  # coins do that for one table in a thousand
+
+    frame.to_csv("a.csv", index=False)
+    cli("study", "a.csv", "--target", "y", "--rule", "graded", "--sites", "a,b,c", "-o", "1.toml")
+    told = flat(cli("vote", "1.toml", "a.csv", "--site", "a", "-o", "a.1")[1])
+    assert "the vote can show their values in each column" in told
+    assert "No row leaves" not in told
+
+
+def test_blanked_columns_are_named_to_the_site_alone(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        return flat(cli(*line.split())[1])
+
+    for seed, site in enumerate("nsw"):
+        frame = wards(seed).drop(columns="ward").assign(weight=lambda rows: rows["y"] // 3)
+        frame.loc[:1, "age"] = np.nan
+        frame.loc[20:29, "weight"] = np.nan
+        frame.to_csv(f"{site}.csv", index=False)
+    run("study n.csv --target y --rule graded --estimate --min-cell 5 --sites n,s,w -o 1.toml")
+    for site in "nsw":
+        assert "people lack" not in run(f"vote 1.toml {site}.csv --site {site} -o {site}.1")
+    run("tally 1.toml n.1 s.1 w.1 --next 2.toml")
+    for site in "nsw":
+        told = run(f"vote 2.toml {site}.csv --site {site} --allow-sums -o {site}.2")
+        assert "Fewer than 5 people lack age, so" in told
+    result = run("tally 1.toml n.1 s.1 w.1 n.2 s.2 w.2")
+    assert "may have left out more people than really lack age, weight." in result
+
+
 @either
 def test_levels_sent_in_different_rounds_leave_no_patient(min_cell):
     frame = wards()
