@@ -27,7 +27,7 @@ def main(home: Path, pipe: Connection) -> None:
     lock = threading.Lock()
 
     def send(kind: str, value: object) -> None:
-        with lock:
+        with lock, suppress(OSError):  # if the caller is gone, the other thread must still tidy up
             pipe.send((kind, value))
 
     try:
