@@ -17,6 +17,7 @@ from flwr_support.protocol.requests import Numbers, Request
 from flwr_support.rules.rule import Payload
 from flwr_support.stats.matrix import Floats
 from flwr_support.stats.models.cox import Cox
+from flwr_support.stats.models.linalg import symmetric
 from flwr_support.stats.models.moments import Moments
 from flwr_support.stats.models.regression import Expansion, Kind, Regression
 from flwr_support.stats.models.sums import MOST_ROWS
@@ -236,19 +237,6 @@ class ScoreRequest(ModelsRequest):
 
     def checks(self) -> dict[str, bool]:
         return super().checks() | {"centres": len(self.centres) == self.contrasts}
-
-
-def upper(matrix: Floats) -> Floats:
-    return np.asarray(matrix[np.tri(len(matrix), dtype=bool).T])
-
-
-def symmetric(triangle: Floats) -> Floats:
-    """The inverse of ``upper``."""
-    width = math.isqrt(2 * len(triangle))
-    matrix = np.zeros((width, width))
-    mask = np.tri(width, dtype=bool).T
-    matrix[mask] = matrix.T[mask] = triangle
-    return matrix
 
 
 def _triangle(width: int) -> int:

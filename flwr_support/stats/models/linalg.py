@@ -3,6 +3,8 @@
 A *stack* is an array of shape (models, terms, terms), with one symmetric matrix for each model.
 """
 
+import math
+
 import numpy as np
 
 from flwr_support.stats.matrix import Bits, Floats, Ints
@@ -109,3 +111,17 @@ def times_vector(matrices: Floats, vectors: Floats) -> Floats:
 def gram(left: Floats, right: Floats) -> Floats:
     """Each model's cross-products L'R, from two arrays of shape (models, rows, terms)."""
     return transposed(left) @ right
+
+
+def upper(matrix: Floats) -> Floats:
+    """The upper triangle with the diagonal, row by row."""
+    return np.asarray(matrix[np.tri(len(matrix), dtype=bool).T])
+
+
+def symmetric(triangle: Floats) -> Floats:
+    """The inverse of ``upper``."""
+    width = math.isqrt(2 * len(triangle))
+    matrix = np.zeros((width, width))
+    mask = np.tri(width, dtype=bool).T
+    matrix[mask] = matrix.T[mask] = triangle
+    return matrix

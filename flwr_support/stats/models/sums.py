@@ -11,6 +11,7 @@ from scipy import special
 
 from flwr_support.errors import ProtocolError
 from flwr_support.stats.matrix import LARGEST, Bits, Floats, Ints, centred
+from flwr_support.stats.models.linalg import symmetric, upper
 from flwr_support.stats.models.units import Units, independent_rows
 
 MOST_ROWS = 1e10
@@ -79,8 +80,7 @@ class Sums:
 
     def to_bytes(self) -> bytes:
         """The fields in order, as little-endian float64; of the products, the upper triangle."""
-        upper = self.products[_upper_triangle(len(self.means))]
-        values = np.concatenate([[self.rows], self.present, self.means, upper])
+        values = np.concatenate([[self.rows], self.present, self.means, upper(self.products)])
         return values.astype("<f8").tobytes()
 
     @classmethod
@@ -94,24 +94,17 @@ class Sums:
         if not np.isfinite(values).all():
             raise ProtocolError("non-finite sums")
         width = candidates + 1
-        (rows,), present, means, upper = np.split(values, [1, 1 + width, 1 + 2 * width])
+        (rows,), present, means, triangle = np.split(values, [1, 1 + width, 1 + 2 * width])
         if rows != round(rows) or not 2 <= rows <= MOST_ROWS:
             raise ProtocolError("impossible sums: the row count is not plausible")
-        if np.abs(means).max() > LARGEST or np.abs(upper).max() > rows * (2 * LARGEST) ** 2:
+        if np.abs(means).max() > LARGEST or np.abs(triangle).max() > rows * (2 * LARGEST) ** 2:
             raise ProtocolError("impossible sums: values too large to add up")
-        products = np.zeros((width, width))
-        triangle = _upper_triangle(width)
-        products[triangle] = products.T[triangle] = upper
+        products = symmetric(triangle)
         absent = present == 0
         if absent[-1] or (present[~absent] != 1).any() or products[absent].any():
             raise ProtocolError("impossible sums: they contradict the columns marked absent")
         _check_products(products, int(rows))
         return cls(int(rows), ~absent, means, products)
-
-
-def _upper_triangle(width: int) -> Bits:
-    """A mask that includes the diagonal."""
-    return np.tri(width, dtype=bool).T
 
 
 def _check_products(products: Floats, rows: int) -> None:

@@ -29,17 +29,13 @@ LoadData = Callable[[Context], Any]
 Handler = Callable[[Message, Context], Message]
 
 
-def handle(
-    message: Message,
-    context: Context,
-    site: Callable[[], Site],
-    name: str | None = None,
-    rules: OwnRules = (),
+def _handle(
+    message: Message, context: Context, site: Callable[[], Site], rules: OwnRules
 ) -> Message:
-    """Reply to a plain request or to a stage of a masked one. ``name`` overrides the node's own."""
+    """Reply to a plain request or to a stage of a masked one."""
     known: str | int | None = None
     try:
-        known = _identity(context) if name is None else name
+        known = _identity(context)
         if is_masked(message):
             vote = partial(respond, site, name=known, masked=True, rules=rules)
             with secagg_guard():
@@ -84,7 +80,7 @@ def answer_with(
             limits = replace(limits, min_cell=max(limits.min_cell, _agreed(context).min_cell))
             return HonestSite(NodeSource(context, load_data), limits, {"run": context.run_id} | run)
 
-        return handle(message, context, site, rules=rules)
+        return _handle(message, context, site, rules)
 
     return answer
 

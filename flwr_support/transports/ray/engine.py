@@ -14,13 +14,13 @@ from flwr_support.inputs.sites.local import Sites
 from flwr_support.protocol.parsing import OwnRules
 from flwr_support.protocol.planning import Plan
 from flwr_support.protocol.replies import Reply
-from flwr_support.protocol.requests import Request
 from flwr_support.protocol.site import Site
 from flwr_support.report.selection import Selection
 from flwr_support.transports.flower import wire
+from flwr_support.transports.flower.client import respond
 from flwr_support.transports.flower.exchange import exchange
 from flwr_support.transports.flower.message_strategy import SupportVote
-from flwr_support.transports.flower.node import handle, partition_id
+from flwr_support.transports.flower.node import partition_id
 from flwr_support.transports.local import Progress
 from flwr_support.transports.ray.launcher import Report, run_isolated
 
@@ -96,19 +96,6 @@ class _WatchedVote(SupportVote):
             yield str(node), replace(wire.from_message(message), complete=complete)
 
 
-@dataclass
-class _WatchedSite:
-    """Remembers what a reply does not say on the wire: whether the table has no missing value."""
-
-    site: Site
-    complete: bool = False
-
-    def answer(self, request: Request, name: str | int, *, masked: bool = False) -> Reply:
-        reply = self.site.answer(request, name, masked=masked)
-        self.complete = reply.complete
-        return reply
-
-
 def _answer(
     sites: Callable[[int], Site],
     labels: list[str],
@@ -117,8 +104,9 @@ def _answer(
     context: Context,
 ) -> Message:
     index = cast(int, partition_id(context))
-    watched = _WatchedSite(sites(index))
-    reply = handle(message, context, lambda: watched, labels[index], rules)
-    if watched.complete:  # the caller holds all rows, so this discloses nothing
-        reply.content[_COMPLETE] = ConfigRecord({"complete": True})
-    return reply
+    config = message.content.config_records[wire.RECORD]
+    reply = respond(partial(sites, index), config, labels[index], rules=rules)
+    content = wire.reply_content(reply)
+    if reply.complete:  # the caller holds all rows, so this discloses nothing
+        content[_COMPLETE] = ConfigRecord({"complete": True})
+    return Message(content, reply_to=message)

@@ -12,11 +12,11 @@ from flwr_support.protocol.model_requests import (
     ScoreRequest,
     StepRequest,
     token_of,
-    upper,
 )
 from flwr_support.protocol.policy import SitePolicy
 from flwr_support.protocol.replies import Reply
 from flwr_support.stats.matrix import Bits, Floats, centred, mean_filled
+from flwr_support.stats.models.linalg import upper
 from flwr_support.stats.models.regression import Regression, log_likelihood
 from flwr_support.stats.performance.summaries import summarise
 from flwr_support.stats.threads import one_thread
