@@ -50,6 +50,8 @@ class Reply:
     """How clearly its rows depend on each other, though no unit is named: from 0 to 3."""
     unit_sizes: int = 0
     """How clearly its units' numbers of rows go with their targets: from -2 to 2."""
+    gap: int = 0
+    """As in ``Rule.gap``."""
     censoring: bytes = b""
     """A packed bit for each feature: whether it goes with earlier censoring, if there is any."""
     remarks: str = ""

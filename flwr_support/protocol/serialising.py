@@ -95,6 +95,7 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             "approximate": reply.approximate,
             "dependence": reply.dependence,
             "unit_sizes": reply.unit_sizes,
+            "percent_missing": reply.gap,
             "remarks": reply.remarks and json.loads(reply.remarks),
             "censoring": reply.censoring and add_up([reply.censoring], request.tests).tolist(),
             "sums": request.read_means(reply.means).serialise() if request.sends_means else None,
@@ -114,6 +115,7 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             approximate=document.get("approximate") is True,
             dependence=int(document.get("dependence", 0)),
             unit_sizes=int(document.get("unit_sizes", 0)),
+            gap=int(document.get("percent_missing", 0)),
             remarks=json.dumps(document["remarks"]) if "remarks" in document else "",
             censoring=pack(np.array(document.get("censoring", ())) == 1),
         )
@@ -153,6 +155,8 @@ class VoteSerialiser(Serialiser[VoteRequest]):
             lines.append(_TELLS_DEPENDENCE)
         if reply.unit_sizes:
             lines.append(_TELLS_UNIT_SIZES)
+        if reply.gap:
+            lines.append(f"It also tells that some column lacks about {reply.gap}% of its values.")
         if reply.censoring:
             lines.append(_TELLS_CENSORING)
         lines += Remarks.read(reply.remarks).disclosure()

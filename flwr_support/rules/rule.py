@@ -134,6 +134,10 @@ class Rule(ABC):
     def deserialise(self, document: Mapping[str, Any]) -> bytes:
         """The inverse of ``serialise``."""
 
+    def gap(self, sample: Sample) -> int:
+        """The percentage of missing values that the server must allow for; 0 if it need not."""
+        return 0
+
     def abstentions(self, payload: Payload, tests: int) -> Bits:
         """The tests on which the payload itself says that the site has no evidence."""
         return np.zeros(tests, dtype=bool)

@@ -44,6 +44,8 @@ class Tally:
     """How many sites could test it, if they said."""
     rows: int | None = None
     """A typical site's rows' worth of information, if sites said."""
+    gaps: tuple[int, ...] = ()
+    """Each site's ``Rule.gap``. A result does not keep them."""
     heterogeneity: dict[int, Heterogeneity] = field(default_factory=dict)
     """For a feature on which sites pull both ways, the sites on either side."""
     overwhelming: dict[int, tuple[str, ...]] = field(default_factory=dict)

@@ -10,10 +10,15 @@ from flwr_support.errors import ProtocolError
 from flwr_support.faults import Scenario
 from flwr_support.inputs.features import Features
 from flwr_support.options import Options
+from flwr_support.outcomes import DEFAULT
 from flwr_support.protocol.planning import Plan
+from flwr_support.protocol.replies import Reply
+from flwr_support.protocol.serialising import VoteSerialiser
 from flwr_support.rules.joint.doubts import doubts_of
 from flwr_support.rules.joint.rule import Joint
+from flwr_support.stats.testing.sample import Sample
 from flwr_support.synthetic import Federation
+from flwr_support.transports.flower import wire
 from tests.helpers import assert_rate_at_most, flat
 
 NAMES = ["driver", "neighbour", "other", "noise", "more noise"]
@@ -140,6 +145,71 @@ def test_where_most_sites_lack_a_driver_the_result_withdraws_its_neighbour(tmp_p
         ) in flat(copy)
 
 
+def doubted(result):
+    return {result.names[j] for doubt in result.terms.guarantee.doubts for j in doubt.features}
+
+
+def chain_with_a_patchy_driver(count, rows, share):
+    """Each of 20 columns correlates with the next. x3, which lacks values, and x17 are drivers."""
+    rng = np.random.default_rng(0)
+    correlations = 0.8 ** np.abs(np.subtract.outer(range(20), range(20)))
+    for _ in range(count):
+        X = rng.multivariate_normal(np.zeros(20), correlations, rows, method="cholesky")
+        y = X[:, 3] + X[:, 17] / 2 + rng.normal(size=rows)
+        X[rng.random(rows) < share, 3] = np.nan
+        yield pd.DataFrame(X).add_prefix("x"), y
+
+
+@pytest.mark.parametrize(
+    ("share", "cause"),
+    [(0.93, "lack up to 95% of their values"), (0.98, "some sites could not test x3")],
+)
+def test_neighbours_that_a_patchy_driver_lets_through_are_named(share, cause):
+    result = select(list(chain_with_a_patchy_driver(10, 400, share)), rule="joint", max_faulty=0)
+    neighbours = set(result.selected) - {"x3", "x17"}
+    assert neighbours
+    assert neighbours <= doubted(result)
+    assert cause in flat(result)
+
+
+def test_smaller_gaps_at_large_sites_raise_no_doubt():
+    result = select(list(chain_with_a_patchy_driver(5, 400, 0.5)), rule="joint", max_faulty=0)
+    assert sorted(result.selected) == ["x17", "x3"]
+    assert not doubted(result)
+
+
+def test_the_gap_travels_on_flower_and_by_files():
+    request = Plan(Features(2), Options(rule="joint")).first_vote(3, 3)
+    half = {"grades": [3, None], "rows_about": 64, "shortfalls": [0, None]}
+    reply = Reply(request.rule.deserialise(half | {"given_others": half}), gap=60)
+    serialiser = VoteSerialiser(request)
+    assert serialiser.deserialise(serialiser.serialise(reply)).gap == 60
+    assert "lacks about 60%" in " ".join(serialiser.also_discloses(reply))
+    assert wire.reply_metrics(reply)["gap"] == 60
+
+
+def test_a_site_tells_only_the_gaps_of_columns_that_go_with_the_target():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(200, 3))
+    target = DEFAULT.target(X[:, 0] + X[:, 2] + rng.normal(size=200))
+    X[:118, 0] = X[:160, 1] = X[:10, 2] = np.nan
+    assert Joint().gap(Sample(X, target, has_missing=True)) == 60
+    assert Joint().gap(Sample(X[:, 1:], target, has_missing=True)) == 0
+
+
+def test_drivers_that_are_never_recorded_together_leave_the_rest_testable():
+    rng = np.random.default_rng(0)
+    clients = []
+    for _ in range(4):
+        X = pd.DataFrame(rng.normal(size=(200, 5)), columns=["a", "b", "c", "d", "e"])
+        y = X["a"] + X["b"] + X["c"] + rng.normal(size=200)
+        X.loc[:99, "a"] = X.loc[100:, "b"] = np.nan
+        clients.append((X, y))
+    result = select(clients, rule="joint", max_faulty=0)
+    assert result.selected == ["c"]
+    assert "does not show that c matters beyond the other features: some sites" in flat(result)
+
+
 def test_a_masked_count_withdraws_what_it_cannot_check():
     rule = Joint(test_alpha=0.002).calibrate(5)
     half = {"grades": [8, 8, 0], "rows_about": 1024, "shortfalls": 0}
@@ -147,8 +217,8 @@ def test_a_masked_count_withdraws_what_it_cannot_check():
         rule.addends(rule.deserialise(grades | {"given_others": grades}), 3)
         for grades in (half, half | {"grades": [None, 8, 0], "shortfalls": [None, 0, 0]})
     )
-    assert doubts_of(rule.combine_sums(5 * whole, 5, 3)) == ()
-    (doubt,) = doubts_of(rule.combine_sums(4 * whole + partial, 5, 3))
+    assert doubts_of(rule.combine_sums(5 * whole, 5, 3), 0.002) == ()
+    (doubt,) = doubts_of(rule.combine_sums(4 * whole + partial, 5, 3), 0.002)
     assert (doubt.features, doubt.others) == ((1,), (0,))
 
 
@@ -185,8 +255,7 @@ def test_tiny_sites_do_what_they_can(rows):
     assert len(result.answered) == 600 // rows
     assert "other" in result.selected
     assert sorted(result.related) == NAMES[:3]
-    doubted = {j for doubt in result.terms.guarantee.doubts for j in doubt.features}
-    assert "neighbour" not in result.selected or 1 in doubted
+    assert "neighbour" not in result.selected or "neighbour" in doubted(result)
     if rows < 5:  # too few for any control variable
         assert "neighbour" in result.selected
         assert "rows' worth of information, too little to adjust" in flat(result)

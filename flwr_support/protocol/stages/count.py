@@ -176,6 +176,7 @@ def _findings(
     if rule.evidence_needed(sites) > sites:
         raise _too_few(plan, roster, "not even a unanimous vote would keep alpha")
     tally = plan.decide(request, tally)
+    tally = replace(tally, gaps=tuple(reply.gap for reply in valid.values()))
     notes: list[str] = []
     # The later rounds that an earlier release saved ask about both levels.
     if all(reply.protocol == VERSION for reply in valid.values()):

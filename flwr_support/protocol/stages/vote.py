@@ -60,6 +60,7 @@ def vote(
         fingerprint=fingerprint(data, request.seed),
         dependence=dependence(data.X, target.scores) if checks_dependence else 0,
         unit_sizes=size_score(target, rng) if rule.calibrated else 0,
+        gap=max(map(rule.gap, samples)),
         censoring=_censoring(request, columns, whole, untested, rng),
     )
 

@@ -9,7 +9,9 @@ The first alone would not do. A site's model misses true features that the feder
 their neighbours gain from that adds up over sites. Both steps allow for curves; see ``terms.py``.
 
 Both also choose on a table whose missing values are filled with means. The test itself leaves out
-the rows that lack the column, one that resembles it, or a strong member of the model.
+the rows that lack the column, one that resembles it, or a strong member of the model. If that
+leaves most columns without a test, the site sets its patchy columns aside, as if it lacked them.
+The server then names what those could explain; see ``doubts.py``.
 
 Only the columns differ from test to test. So all outside the model share the target's resamples,
 and one matrix product calibrates them, whatever the outcome. The constants were tuned on the
@@ -23,8 +25,9 @@ from itertools import islice
 import numpy as np
 
 from flwr_support.rules.joint.control_variables import ControlVariables, critical_correlation
+from flwr_support.rules.joint.gaps import SUSPECT, patchy_columns
 from flwr_support.rules.joint.terms import Terms
-from flwr_support.stats.matrix import Floats, Ints
+from flwr_support.stats.matrix import Bits, Floats, Ints
 from flwr_support.stats.models.forward import EXPLAINED, CrossProducts, forward_steps
 from flwr_support.stats.testing.sample import Sample
 from flwr_support.stats.testing.target import Target
@@ -45,20 +48,46 @@ _FALSE_SHARE = 0.1  # of all columns
 # could shift the normal score of a neighbour that is too faint to be recognised.
 _FALSE_STRONG = 0.05  # unrelated columns expected to pass
 _HARMLESS_SHIFT = 0.1  # of a site's normal score
-_SUSPECT = 0.2  # the p-value with the target within which a column with holes may be a driver
 
 _NOISIER = 1.2  # the target's variance on a column's rows, over that on all, that is still harmless
 _LEAST_OBSERVED = 0.5  # share of its rows that a column needs to share the others' resamples
 
 
-def conditional_samples(sample: Sample) -> Iterator[tuple[Ints, Sample]]:
+def conditional_scores(
+    sample: Sample, tested: Bits, reach: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Each column's normal score given the others, and the share of its variance that they leave.
+
+    Only the columns that could be ``tested`` on their own get a score, and the rest NaN.
+    """
+    z = np.full(sample.width, np.nan)
+    share_left = np.zeros(sample.width)
+
+    def test(aside: Bits | None) -> None:
+        for columns, residuals in conditional_samples(sample, aside):
+            scores = residuals.z_scores(reach, rng)
+            # A complete column that others explain adds nothing, but the site does not lack it.
+            scores[~residuals.X.any(axis=0) & (sample.missing[columns] == 0)] = 0
+            z[columns] = scores
+            share_left[columns] = np.nansum(residuals.X**2, axis=0)
+
+    if tested.any():
+        test(aside=None)
+    patchy = patchy_columns(sample)
+    failed = np.isnan(z[tested & ~patchy])
+    if patchy.any() and failed.sum() > len(failed) / 2:
+        test(aside=patchy)
+    return np.where(tested, z, np.nan), share_left
+
+
+def conditional_samples(sample: Sample, aside: Bits | None = None) -> Iterator[tuple[Ints, Sample]]:
     """Groups of columns, each with the sample that tests them given the other columns.
 
     The first group is all columns outside the model. Then comes each member of the model alone,
     given the other members.
     """
     target = sample.target
-    terms = Terms.of(sample)
+    terms = Terms.of(sample, aside)
     scores = terms.design.residuals(target.scores[:, None])[:, 0]
     model, residual = site_model(terms.x, scores, target)
     members = list(dict.fromkeys(terms.columns[model].tolist()))
@@ -162,7 +191,7 @@ def _dilutions(terms: Terms, scores: Floats) -> Floats:
     """
     if terms.observed is None:
         return np.ones(terms.width)
-    critical = critical_correlation(len(scores), 1, _SUSPECT)
+    critical = critical_correlation(len(scores), 1, SUSPECT)
     is_suspect = np.abs(terms.x[: terms.width] @ scores) > critical
     return np.where(is_suspect, np.sqrt(terms.observed.mean(axis=1)), 1)
 

@@ -8,16 +8,19 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy import special
 
 from flwr_support.rules.guarantee import Doubt
 from flwr_support.rules.tally import Tally
 from flwr_support.stats.matrix import Bits, Floats, Ints
 
-_ENOUGH_SITES = 0.5  # share of a feature's sites with which a second count may reject it
+_ENOUGH_SITES = 0.5  # a second count may reject a feature with more than this share of its sites
 
 # A site of n rows' worth biases a neighbour's normal score by up to this, over sqrt(n). The rate is
 # that of double selection, and docs/joint.md has the cases that the constant was set on.
 _BIAS = 4
+_HARMLESS = 1  # a bound on the bias of a federation's normal score that needs no warning
+_LARGEST_GAP = 98  # percent, so that its odds are finite
 
 _LACKING = "some sites could not test {}, as where a column is absent or constant"
 
@@ -39,7 +42,7 @@ def recounted(conditional: Tally, complete: Tally | None, lacking: Bits, alpha: 
     """
     doubted = np.ones(len(lacking), dtype=bool)
     if complete is not None:
-        decides = complete.votes >= _ENOUGH_SITES * conditional.votes
+        decides = complete.votes > _ENOUGH_SITES * conditional.votes
         p_values = cast(Floats, conditional.p_values)
         again = cast(Floats, complete.p_values)
         weaker = decides & (again > p_values)
@@ -62,7 +65,7 @@ def unchecked(conditional: Tally, lacking: Bits) -> Tally:
     return _with_doubt(conditional, doubted, lacking, "masking hides which sites those were")
 
 
-def doubts_of(tally: Tally) -> tuple[Doubt, ...]:
+def doubts_of(tally: Tally, alpha: float) -> tuple[Doubt, ...]:
     """Those that concern selected features, from the final tally with its entry per feature."""
     doubts = []
     for doubt in tally.doubts:
@@ -73,6 +76,7 @@ def doubts_of(tally: Tally) -> tuple[Doubt, ...]:
         doubts.append(Doubt(features, doubt.cause, tuple(lacking)))
     if tally.rows is not None:  # results of earlier formats did not keep it
         doubts.append(_of_small_sites(tally, tally.rows))
+        doubts.append(_of_gaps(tally, tally.rows, alpha))
     return tuple(doubt for doubt in doubts if doubt.features)
 
 
@@ -95,6 +99,24 @@ def _of_small_sites(tally: Tally, rows: int) -> Doubt:
         features,
         f"a typical site has about {rows:,} rows' worth of information, too little to adjust for "
         "other features in full, and over so many sites what is left can add up to such a score",
+    )
+
+
+def _of_gaps(tally: Tally, rows: int, alpha: float) -> Doubt:
+    """The features that would fail without the bias that a patchy driver can leave.
+
+    Where it lacks a share q of its values, that is q / (1 - q) times the bias of small sites.
+    """
+    shares = np.clip(tally.gaps or [0], 0, _LARGEST_GAP) / 100
+    bias = _BIAS * np.sqrt(tally.votes / rows) * np.mean(shares / (1 - shares))
+    untrimmed = (tally.if_honest or tally).strength
+    within = (bias > _HARMLESS) & (untrimmed - bias < -special.ndtri(alpha / 2))
+    within &= tally.related.sum() > 1
+    return Doubt(
+        tuple(j for j in tally.winners if within[j]),
+        f"columns that go with the target lack up to {shares.max():.0%} of their values at a site, "
+        "which leaves too few rows to adjust for them in full, and what is left can add up to such "
+        "a score",
     )
 
 

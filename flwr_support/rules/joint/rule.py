@@ -23,7 +23,8 @@ from flwr_support.rules.graded.evidence import Evidence
 from flwr_support.rules.graded.rule import Graded
 from flwr_support.rules.guarantee import Guarantee
 from flwr_support.rules.joint import doubts
-from flwr_support.rules.joint.double_selection import MOST_TERMS, conditional_samples
+from flwr_support.rules.joint.double_selection import MOST_TERMS, conditional_scores
+from flwr_support.rules.joint.gaps import largest_gap
 from flwr_support.rules.rule import Payload
 from flwr_support.rules.summary import RuleSummary
 from flwr_support.rules.tally import Tally
@@ -65,15 +66,12 @@ class Joint(Graded):
         """
         marginal = Evidence(*self.marginal.measure(sample, rng))
         untested = np.isnan(marginal.z)
-        z = np.full(len(untested), np.nan)
-        share_left = np.zeros_like(z)
-        if not untested.all():
-            for columns, residuals in conditional_samples(sample):
-                z[columns] = residuals.z_scores(self.reach, rng)
-                share_left[columns] = np.nansum(residuals.X**2, axis=0)
-        z[untested] = np.nan
+        z, share_left = conditional_scores(sample, ~untested, self.reach, rng)
         conditional = Evidence(z, marginal.information * share_left, sparse=np.zeros_like(z))
         return np.vstack([marginal, conditional])
+
+    def gap(self, sample: Sample) -> int:
+        return largest_gap(sample)
 
     def encode(self, measures: Floats, rows: int, rng: np.random.Generator) -> bytes:
         return b"".join(self.marginal.encode(half, rows, rng) for half in np.split(measures, 2))
@@ -170,14 +168,19 @@ class Joint(Graded):
     def summary(
         self, tally: Tally, sites: int, guarantee: Guarantee, *, masked: bool
     ) -> RuleSummary:
-        guarantee = replace(guarantee, doubts=doubts.doubts_of(tally))
+        guarantee = replace(guarantee, doubts=doubts.doubts_of(tally, self.test_alpha))
         return super().summary(tally, sites, guarantee, masked=masked)
 
     def _lacking(self, marginal: Tally, conditional: Tally, sites: int) -> Bits:
-        """The features that pass, if all sites are honest, but that some site could not test."""
+        """The features that pass, if all sites are honest, but that some site could not test.
+
+        So are related ones that most sites could test only on their own, and which thus had little
+        chance to pass.
+        """
+        unseen = marginal.passed & (conditional.votes < marginal.votes / 2)
         joined = self._joined(marginal, conditional)
         passed = joined.passed | (joined.if_honest or joined).passed
-        return np.asarray(passed & (conditional.votes < sites))
+        return np.asarray(unseen | (passed & (conditional.votes < sites)))
 
     def _joined(self, marginal: Tally, conditional: Tally) -> Tally:
         """One tally, with p = min(max(marginal p, conditional p), 10 * conditional p).

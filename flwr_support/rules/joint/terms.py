@@ -29,6 +29,11 @@ _FEWEST_OBSERVED = 20  # rows
 _LEAST_OBSERVED = 0.1  # share of the rows
 
 
+def is_thin(recorded: Ints, rows: int) -> Bits:
+    """Whether columns that are recorded in so many rows are hardly ever observed."""
+    return recorded < min(_FEWEST_OBSERVED, _LEAST_OBSERVED * rows)
+
+
 @dataclass(frozen=True)
 class Terms:
     """The first ``width`` terms are the columns themselves."""
@@ -47,11 +52,11 @@ class Terms:
     """Least squares on the covariates and the strata."""
 
     @classmethod
-    def of(cls, sample: Sample) -> Self:
+    def of(cls, sample: Sample, aside: Bits | None = None) -> Self:
         """The columns, and the normal scores of those with heavy tails.
 
-        A copy of an earlier column is zero here, and so is one that is hardly ever observed. The
-        site then gives no conditional evidence on them.
+        A copy of an earlier column is zero here, and so is one that is thin or set ``aside``.
+        The site then gives no conditional evidence on them.
         """
         target = sample.target
         rows, width = sample.X.shape
@@ -68,7 +73,9 @@ class Terms:
             return np.ascontiguousarray(design.residuals(filled).T)
 
         x = residuals(values)
-        x[observed.sum(axis=0) < min(_FEWEST_OBSERVED, _LEAST_OBSERVED * rows)] = 0
+        x[is_thin(observed.sum(axis=0), rows)] = 0
+        if aside is not None:
+            x[aside] = 0
         x[later_copies(x)] = 0
 
         heavy = heavy_columns(values, has_missing=not is_complete)

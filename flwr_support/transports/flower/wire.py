@@ -33,6 +33,7 @@ _EXTRAS = {
     "dependence": int,
     "unit_sizes": int,
     "remarks": str,
+    "gap": int,
     "censoring": bytes,
 }
 _NUMBERS = ("|u1", "|i1", "<i4", "<i8", "<f4", "<f8")
