@@ -8,6 +8,7 @@ left out, which lets sites that do not know it keep answering.
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Self
 
@@ -429,6 +430,9 @@ class EffectsRequest(Request):
     @property
     def reply_sizes(self) -> tuple[int, ...]:
         return (self.layout.size,)
+
+    def to_bytes(self, sums: Mapping[str, object]) -> bytes:
+        return self.layout.to_bytes(sums)
 
     def read(self, payload: Payload) -> EffectSums:
         return self.layout.from_bytes(payload)

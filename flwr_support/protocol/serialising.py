@@ -36,10 +36,11 @@ from flwr_support.rules.ranked.ballot import MOST_NAMED, from_bytes
 from flwr_support.rules.ranked.rule import Ranked
 from flwr_support.stats.between.means import WITHHELD, Means
 from flwr_support.stats.bits import add_up, pack, unpack
-from flwr_support.stats.matrix import Bits
+from flwr_support.stats.matrix import Bits, Ints
 from flwr_support.stats.models.sums import Sums
 
 _R = TypeVar("_R", bound=Request)
+_A = TypeVar("_A", bound=EffectsRequest | ArraysRequest)
 
 _TELLS_WORDING = "It also holds a digest of the target's two words, to compare with other sites'."
 _TELLS_UNIT_SIZES = "It also tells, from -2 to 2, how a unit's number of rows goes with its target."
@@ -236,18 +237,31 @@ class _RankingSumsSerialiser(_SumsSerialiser):
         return " ".join(sentences)
 
 
-class _EffectsSerialiser(Serialiser[EffectsRequest]):
+class _ArraysSerialiser(Serialiser[_A]):
+    """For a reply of named arrays."""
+
     def serialise(self, reply: Reply) -> dict[str, Any]:
-        sums = self.request.read(reply.payload)
-        document = {name: values.tolist() for name, values in sums.items()}
+        arrays = self.request.read(reply.payload)
+        document = {name: array.tolist() for name, array in arrays.items()}
         if reply.coding:
             document["target_wording"] = reply.coding
         return document
 
     def deserialise(self, document: Mapping[str, Any]) -> Reply:
         coding = str(document.get("target_wording", ""))
-        return Reply(self.request.layout.to_bytes(document), coding=coding)
+        return Reply(self.request.to_bytes(document), coding=coding)
 
+    def also_discloses(self, reply: Reply) -> list[str]:
+        withheld = np.flatnonzero(self.request.read(reply.payload).get("withheld", np.empty(0)))
+        lines = _withholds("sums on", self._names(self._features_at(withheld)))
+        return [*lines, _TELLS_WORDING] if reply.coding else lines
+
+    def _features_at(self, places: Ints) -> Iterable[int]:
+        """Those that these entries of the array 'withheld' stand for."""
+        return np.take(self.request.columns, places)
+
+
+class _EffectsSerialiser(_ArraysSerialiser[EffectsRequest]):
     def discloses(self) -> str:
         request = self.request
         features = dict.fromkeys(request.terms[:, request.nuisance :].ravel().tolist())
@@ -277,42 +291,13 @@ class _EffectsSerialiser(Serialiser[EffectsRequest]):
             sums += ", at the coefficients so far"
         return f"For the regression of the target on {models}: {sums}. {_RISK_OF_SUMS}"
 
-    def also_discloses(self, reply: Reply) -> list[str]:
-        request = self.request
-        withheld = np.flatnonzero(request.read(reply.payload).get("withheld", np.empty(0)))
-        features = np.unique(request.terms[withheld, request.nuisance :])
-        lines = _withholds("sums on", self._names(features))
-        if reply.coding:
-            lines.append(_TELLS_WORDING)
-        return lines
+    def _features_at(self, places: Ints) -> Iterable[int]:
+        return np.unique(self.request.terms[places, self.request.nuisance :])
 
 
-class _ArraysSerialiser(Serialiser[ArraysRequest]):
-    def serialise(self, reply: Reply) -> dict[str, Any]:
-        document = {
-            name: array.tolist() for name, array in self.request.read(reply.payload).items()
-        }
-        if reply.coding:
-            document["target_wording"] = reply.coding
-        return document
-
-    def deserialise(self, document: Mapping[str, Any]) -> Reply:
-        coding = str(document.get("target_wording", ""))
-        return Reply(self.request.to_bytes(document), coding=coding)
-
+class _ValidationSerialiser(_ArraysSerialiser[ArraysRequest]):
     def discloses(self) -> str:
         return f"{validation.discloses(self.request)} {_RISK_OF_SUMS}"
-
-    def also_discloses(self, reply: Reply) -> list[str]:
-        lines = [_TELLS_WORDING] if reply.coding else []
-        flags = self.request.read(reply.payload).get("withheld", np.empty(0))
-        withheld = self._names(self.request.columns[at] for at in np.flatnonzero(flags))
-        if withheld:
-            lines.append(
-                f"It withholds sums on {listing(withheld, 10)}, and tells so: they would show "
-                "fewer people than min-cell."
-            )
-        return lines
 
 
 class _BundleSerialiser(Serialiser[Bundle]):
@@ -376,7 +361,7 @@ _SERIALISERS: dict[type[Request], type[Serialiser[Any]]] = {
     SumsRequest: _SumsSerialiser,
     RankingSumsRequest: _RankingSumsSerialiser,
     EffectsRequest: _EffectsSerialiser,
-    **dict.fromkeys((MomentsRequest, StepRequest, ScoreRequest), _ArraysSerialiser),
+    **dict.fromkeys((MomentsRequest, StepRequest, ScoreRequest), _ValidationSerialiser),
     Bundle: _BundleSerialiser,
     RollCall: _RollCallSerialiser,
 }
