@@ -103,3 +103,20 @@ def test_on_samples_of_a_real_table(load):
     print(shares.sort_values("held")[:6], shares.mean(), sep="\n")
     assert held.mean() > 0.94
     assert (held | noted).sum(axis=0).min() >= at_least(runs, 0.92)
+
+
+@pytest.mark.slow
+def test_hazard_ratios_with_units():
+    """Both eyes share a frailty, by a Gaussian copula. Each column is an unrelated trait."""
+    rng = np.random.default_rng(0)
+    sites = []
+    for _ in range(40):
+        patient = np.repeat(np.arange(15), 2)
+        shared = 0.8 * rng.normal(size=15)[patient] + 0.6 * rng.normal(size=30)
+        time = -np.log(special.ndtr(shared))
+        end = rng.exponential(2, 15)[patient]
+        X = np.column_stack([rng.normal(size=(15, 200))[patient], patient])
+        sites.append((X, np.column_stack([np.minimum(time, end), time < end])))
+    names = [f"x{j}" for j in range(200)]
+    effects = without_vote(sites, names, together=False, outcome="survival", unit="x200")
+    assert_covers("two eyes of 15 patients at 40 sites", holding(effects.entries, 1))

@@ -22,7 +22,7 @@ _LEAST_LOADING = 0.02  # beside the largest, for a term to be named as a colline
 _WIDEST = np.log(1e6)  # of a site's own interval for a ratio, per change by the magnitude
 _LARGEST_LOG = 700  # whose exponential is still a float
 _LEAST_FREEDOM = 2  # of a sandwich; with 1, Student's law has no mean
-_FEW_UNITS = 10  # effective ones; a sandwich on fewer can miss the truth in a fifth of all samples
+_FEW_UNITS = 20  # effective ones; on real tables, sandwiches on fewer missed in up to a fifth
 _FEW_AMONG_ALL = 1 / 20  # their share of all, below which tails are long; normal data have 1 / 9
 _NORMAL = 1e12  # degrees of freedom at which Student's law is the normal one
 
