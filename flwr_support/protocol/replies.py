@@ -48,8 +48,8 @@ class Reply:
     """Whether its features have no missing value. Only a run on one machine learns that."""
     dependence: int = 0
     """How clearly its rows depend on each other, though no unit is named: from 0 to 3."""
-    unit_sizes: int = 0
-    """How clearly its units' numbers of rows go with their targets: from -2 to 2."""
+    unit_sizes: bytes = b""
+    """How clearly its units' numbers of rows go with their targets: see ``size_scores``."""
     gap: int = 0
     """As in ``Rule.gap``."""
     censoring: bytes = b""

@@ -7,7 +7,7 @@ import pytest
 from flwr_support import Selection, select
 from flwr_support.cli import main
 from flwr_support.stats.bits import pack
-from flwr_support.stats.testing.censoring import explained_by_censoring
+from flwr_support.stats.testing.censoring import censoring_bias
 from tests.helpers import flat
 
 WITHDRAWN = "No error rate holds: the censoring goes with x0,"
@@ -60,10 +60,9 @@ def test_they_travel_by_files_and_the_site_is_told(tmp_path, monkeypatch, capsys
 
 
 def test_few_or_malformed_directions_raise_no_alarm():
-    def explained(directions):
-        return explained_by_censoring(directions, np.full(2, 1e-4), 1e-3, grades=None).tolist()
-
-    agreed = [pack(np.array([True, site % 2])) for site in range(10)]
-    assert explained(agreed) == [True, False]
-    assert explained([*agreed[:9], agreed[9] * 2, b""]) == [False, False]
-    assert explained([]) == [False, False]
+    agreed = [pack(np.array([True, site % 2])) for site in range(16)]
+    assert censoring_bias(agreed, 2, grades=None).tolist() == [4, 0]
+    assert censoring_bias(agreed, 2, grades=np.array([16, 16])).tolist() == [2, 0]
+    assert censoring_bias(agreed, 2, grades=np.array([4, 4])).tolist() == [4, 0]
+    assert not censoring_bias([*agreed[:9], agreed[9] * 2, b""], 2, grades=None).any()
+    assert not censoring_bias([], 2, grades=None).any()

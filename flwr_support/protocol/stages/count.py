@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from flwr_support.base.wording import counted, listing
+from flwr_support.base.wording import counted
 from flwr_support.errors import ProtocolError, QuorumError
 from flwr_support.options import USUAL_K
 from flwr_support.protocol.keys import VERSION
@@ -18,24 +18,13 @@ from flwr_support.protocol.roster import Roster, in_order
 from flwr_support.protocol.stages.between import server as between
 from flwr_support.protocol.stages.between.hints import on_constant_targets
 from flwr_support.protocol.stages.two_levels import with_one_level
+from flwr_support.protocol.stages.withdrawal import why_withdrawn
 from flwr_support.result.findings import Findings
 from flwr_support.rules.tally import Tally
 from flwr_support.stats.bits import add_up
 from flwr_support.stats.matrix import Ints
-from flwr_support.stats.testing.censoring import explained_by_censoring
 from flwr_support.stats.testing.dependence import dependent_sites
-from flwr_support.stats.testing.unit_sizes import sizes_follow_target
 
-_SIZES_FOLLOW_TARGET = (
-    "a unit's number of rows goes with its target, as when sicker patients come more often, and "
-    "that lets rare or skewed features be selected falsely. To keep the rate, give every unit as "
-    "many rows, such as its first"
-)
-_GOES_WITH_CENSORING = (
-    "the censoring {verb} with {names}, which biases a direction alike at all sites, and the "
-    "evidence is within what that can add up to. The median rule is not misled by it; or adjust "
-    "for such a feature, or leave it out"
-)
 _MASKED_MISFIT = (
     "a site was left out of the masked sums because of what other sites hold; set epsilon before "
     "the vote, which then counts every site"
@@ -143,23 +132,6 @@ def _too_few(plan: Plan, roster: Roster, why: str) -> QuorumError:
     return QuorumError(". ".join([str(roster.too_few(why)), *hints]))
 
 
-def _on_censoring(
-    plan: Plan, request: VoteRequest, tally: Tally, valid: dict[str, Reply], *, masked: bool
-) -> str:
-    """Why the rate fails, if a feature may have passed because it goes with the censoring."""
-    tally = tally.marginal or tally
-    if tally.p_values is None:
-        return ""
-    directions = [reply.censoring for reply in valid.values()]
-    grades = tally.votes if request.rule.tells_evidence else None
-    explained = explained_by_censoring(directions, tally.p_values, request.rule.test_alpha, grades)
-    names = [plan.features.labels[j] for j in tally.winners if explained[j]]
-    if not names:
-        return ""
-    verb = "may, unseen under masking, go" if masked else "goes"
-    return _GOES_WITH_CENSORING.format(verb=verb, names=listing(names, 10))
-
-
 def _findings(
     plan: Plan,
     roster: Roster,
@@ -192,10 +164,8 @@ def _findings(
         guarantee = replace(guarantee, proviso=rule.bit_meaning)
     if request.sends_means:
         guarantee = between.limited(guarantee, adjusted=bool(plan.covariates))
-    if guarantee.holds and sizes_follow_target([reply.unit_sizes for reply in valid.values()]):
-        guarantee = replace(guarantee, withdrawn=_SIZES_FOLLOW_TARGET)
     if guarantee.holds:
-        cause = _on_censoring(plan, request, tally, valid, masked=masked)
+        cause = why_withdrawn(request, tally, valid.values(), masked=masked)
         guarantee = replace(guarantee, withdrawn=cause)
     dependent = dependent_sites({key: reply.dependence for key, reply in valid.items()})
     findings = Findings(

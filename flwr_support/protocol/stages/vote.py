@@ -20,7 +20,7 @@ from flwr_support.stats.testing.censoring import censoring_signs
 from flwr_support.stats.testing.dependence import dependence
 from flwr_support.stats.testing.sample import Sample
 from flwr_support.stats.testing.target import ROWS_PER_COVARIATE, Target
-from flwr_support.stats.testing.unit_sizes import size_score
+from flwr_support.stats.testing.unit_sizes import size_scores
 
 
 def vote(
@@ -59,7 +59,7 @@ def vote(
         complete=not data.has_missing,
         fingerprint=fingerprint(data, request.seed),
         dependence=dependence(data.X, target.scores) if checks_dependence else 0,
-        unit_sizes=size_score(target, rng) if rule.calibrated else 0,
+        unit_sizes=size_scores([one.target for one in samples], rng) if rule.calibrated else b"",
         gap=max(map(rule.gap, samples)),
         censoring=_censoring(request, columns, whole, untested, rng),
     )

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from flwr_support.stats.bits import add_up, packed_size
-from flwr_support.stats.matrix import Bits, Floats, Ints
+from flwr_support.stats.matrix import Floats, Ints
 from flwr_support.stats.testing.log_rank import CensoredTarget
 from flwr_support.stats.testing.sample import Sample
 
@@ -35,29 +34,20 @@ def censoring_signs(sample: Sample, rng: np.random.Generator) -> Floats | None:
     return replace(sample, target=replace(target, values=swapped)).signs(rng)
 
 
-def explained_by_censoring(
-    directions: Sequence[bytes], p_values: Floats, level: float, grades: Ints | None
-) -> Bits:
-    """The features that go with the censoring, and would fail without the bias that it can cause.
+def censoring_bias(directions: Sequence[bytes], features: int, grades: Ints | None) -> Floats:
+    """How far the censoring may have moved each feature's normal score; 0 if it shows no relation.
 
     Parameters
     ----------
     directions : sequence of bytes
         For each site, a packed bit for each feature: whether it goes with earlier censoring.
-    p_values : array of shape (features,)
-        Two-sided, of the features' relations with the event.
-    level : float
-        That of one test.
     grades : array of shape (features,), or None
         How many sites graded each feature; None if they sent signs.
     """
-    features = len(p_values)
     told = [bits for bits in directions if len(bits) == packed_size(features)]
     positive = add_up(told, features)
-    with_censoring = np.abs(2 * positive - len(told)) / np.sqrt(max(len(told), 1))
-    bias = _BIAS_OF_SIGNS * with_censoring
-    if grades is not None:  # the other sites' coins diluted the score with the censoring
-        bias = _BIAS_OF_GRADES * with_censoring * np.sqrt(len(told) / np.maximum(grades, 1))
-    with_event = -special.ndtri(p_values / 2)
-    needed = -special.ndtri(level / 2)
-    return np.asarray((with_censoring > _CLEAR) & (with_event - bias < needed))
+    score = np.abs(2 * positive - len(told)) / np.sqrt(max(len(told), 1))
+    bias = _BIAS_OF_SIGNS * score
+    if grades is not None:  # the coins of the other sites diluted that score, and not the grades
+        bias = _BIAS_OF_GRADES * score * np.sqrt(len(told) / np.maximum(grades, 1))
+    return np.where(score > _CLEAR, bias, 0)

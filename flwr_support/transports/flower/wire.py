@@ -31,7 +31,7 @@ _EXTRAS = {
     "seal": str,
     "approximate": bool,
     "dependence": int,
-    "unit_sizes": int,
+    "unit_sizes": bytes,
     "remarks": str,
     "gap": int,
     "censoring": bytes,
