@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from flwr_support import select
 from simulations import blogfeedback, federations
 from simulations.experiments import adjustment
-from tests.helpers import at_least, at_most
+from tests.helpers import at_least
 
 pytestmark = pytest.mark.xdist_group("real data")
 
@@ -36,7 +36,7 @@ def test_the_papers_blogfeedback_counts(blog, count, expected):
 def test_a_shuffled_target_selects_nothing(blog, rule):
     targets = (np.random.default_rng(seed).permutation(blog.y) for seed in range(2))
     results = [select(sites(blog, blog.X, y), rule=rule, max_faulty=0) for y in targets]
-    assert sum(result.support.any() for result in results) <= at_most(2, 0.01)
+    assert not any(result.support.any() for result in results)
 
 
 @pytest.mark.slow

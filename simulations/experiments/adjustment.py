@@ -74,8 +74,10 @@ def null_trial(
             seed=seed,
         )
     except QuorumError:
-        return {"false": False, "voted": 0.0}
-    return {"false": bool(result.selected), "voted": len(result.answered) / sites}
+        return {"false": False, "voted": 0.0, "p_values": []}
+    p_values = np.delete(np.asarray(result.p_values), covariates).tolist()
+    voted = len(result.answered) / sites
+    return {"false": bool(result.selected), "voted": voted, "p_values": p_values}
 
 
 POOLED = {

@@ -104,9 +104,11 @@ def test_strata_keep_the_error_rate_for_any_target(outcome):
 
 @pytest.mark.parametrize("target", [name for name in TARGETS if name != "both"])
 def test_models_keep_the_error_rate_on_skewed_correlated_columns(target):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(100)  # not a trial's seed, whose noise would repeat these draws
     X = np.exp(0.7 * rng.normal(size=(3000, 1)) + 0.7 * rng.normal(size=(3000, 24)))
     X[:, 14:] = X[:, 14:] > 6
     trials = [null_trial(X, [0, 1, 2, 3], target, 8, 150, seed) for seed in range(12)]
     assert min(trial["voted"] for trial in trials) > 0.8
-    assert sum(trial["false"] for trial in trials) <= at_most(12, 2 * ALPHA)
+    assert sum(trial["false"] for trial in trials) <= at_most(12, ALPHA)
+    p_values = np.concatenate([trial["p_values"] for trial in trials])
+    assert_rate_at_most(np.sum(p_values <= 0.15), len(p_values), 0.15)
