@@ -90,6 +90,7 @@ def wheel_of(project):
     return wheel
 
 
+@pytest.mark.slow
 def test_a_wheel(project, env):
     install(env, f"{wheel_of(project)}[simulation]")
     check_simulate(env)

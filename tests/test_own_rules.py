@@ -300,6 +300,7 @@ def test_an_attack_may_send_votes_or_poison_rows():
 
 
 @pytest.mark.processes
+@pytest.mark.slow
 def test_a_rule_and_an_attack_without_a_module_run_on_ray():
     @dataclass(frozen=True)
     class Local(Strongest):

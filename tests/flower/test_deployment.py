@@ -125,6 +125,7 @@ class TestFourNodes:
         lab, _, _ = deployment
         processes.check_example(lab, "-c", "num-clients=4")
 
+    @pytest.mark.slow
     def test_nodes_lost_mid_round_are_named(self, deployment):
         lab, ids, nodes = deployment
         faults = {2: lambda pid: os.kill(pid, signal.SIGSTOP), 3: end_session}

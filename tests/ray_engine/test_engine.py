@@ -98,6 +98,7 @@ def with_own_cluster(arguments, visits, report):
 
 
 @pytest.mark.xdist_group("own cluster")
+@pytest.mark.slow
 class TestWithTheCallersCluster:
     @pytest.fixture(scope="class")
     @staticmethod

@@ -120,6 +120,7 @@ def square(n):
 
 
 @pytest.mark.processes
+@pytest.mark.slow
 def test_a_sweep_resumes_after_an_interruption(tmp_path):
     kept = '{"point": {"n": 1}, "rows": [{"square": -1}]}'
     (tmp_path / "squares.jsonl").write_text(kept + '\n{"point": {"n": 2}, "ro')
