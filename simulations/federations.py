@@ -121,6 +121,11 @@ def _pharmacy() -> RealFederation:
     return from_table(shipped("Ecdat", "VietNamI"), "commune", "pharvis")
 
 
+def _benefits() -> RealFederation:
+    table = shipped("Ecdat", "Benefits")
+    return from_table(table.assign(ui=table["ui"] == "yes"), "state", "ui")
+
+
 def _loans() -> RealFederation:
     table = shipped("openintro", "loans_full_schema")
     # The grades set the rate, and job titles are free text.
@@ -159,6 +164,7 @@ SHIPPED: dict[str, Callable[[], RealFederation]] = {
     "pregnancy": _pregnancy,
     "pharmacy": _pharmacy,
     "loans": _loans,
+    "benefits": _benefits,
 }
 TIMED: dict[str, Callable[[], RealFederation]] = {"flchain": _flchain, "colon": _colon}
 """Survival tables, which only the adjusted vote is tried on."""

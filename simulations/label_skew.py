@@ -1,6 +1,6 @@
 """Real tables, split among clients by the partitioners of flwr-datasets.
 
-docs/label-skew.md credits the tables. The method's constants were chosen on ``TUNING`` alone.
+docs/results.md credits the tables. The method's constants were chosen on ``TUNING`` alone.
 """
 
 import warnings
@@ -24,9 +24,6 @@ _MOST_ROWS = 8000  # so that a run takes a second or two
 _HELD_OUT = 0.25
 _ALPHA = 0.01
 _BINS = 10  # the classes that a continuous target is cut into, where a partitioner needs classes
-
-SKEWED = ("Dirichlet 0.5", "Dirichlet 0.1", "one class", "sorted")
-ALIKE = ("identical", "uneven sizes")
 
 
 @dataclass(frozen=True)
@@ -72,14 +69,14 @@ class Table:
         if self.outcome == "continuous":
             labels = pd.qcut(self.y, _BINS, labels=False, duplicates="drop")
         columns = {"row": np.arange(len(self.y)), "y": self.y, "label": labels}
-        partitioner = _partitioner(split, count, len(self.y), seed)
+        partitioner = _partitioner(split, count, seed)
         partitioner.dataset = datasets.Dataset.from_dict(columns)
         with warnings.catch_warnings(action="ignore"):  # on small partitions, and unused rows
             parts = map(partitioner.load_partition, range(count))
             return [np.array(part["row"][:], np.intp) for part in parts]
 
 
-def _partitioner(split: str, count: int, rows: int, seed: int) -> Any:
+def _partitioner(split: str, count: int, seed: int) -> Any:
     from flwr_datasets import partitioner
 
     if split.startswith("Dirichlet"):
@@ -89,11 +86,7 @@ def _partitioner(split: str, count: int, rows: int, seed: int) -> Any:
         return partitioner.PathologicalPartitioner(count, "label", 1, "deterministic", seed=seed)
     if split == "sorted":
         return partitioner.ContinuousPartitioner(count, "y", strictness=1, seed=seed)
-    if split == "identical":
-        return partitioner.IidPartitioner(count)
-    shares = np.random.default_rng(seed).lognormal(size=count)
-    sizes = 1 + (rows - count) * shares / shares.sum()
-    return partitioner.SizePartitioner(sizes.astype(int).tolist())
+    return partitioner.IidPartitioner(count)
 
 
 def _shipped(item: str, target: str, drop: Sequence[str] = ()) -> Callable[[Path], pd.DataFrame]:

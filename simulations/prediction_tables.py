@@ -1,6 +1,6 @@
 """Real tables for the ranked vote, each divided into training sites and held-out rows.
 
-docs/prediction.md credits them. The constants of the rule were chosen on ``TUNING`` alone.
+docs/results.md credits them. The constants of the rule were chosen on ``TUNING`` alone.
 """
 
 import zipfile

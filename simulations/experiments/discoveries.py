@@ -15,7 +15,8 @@ from simulations.federations import RealFederation
 from simulations.methods import meta
 from simulations.sweep import SEEDS, Bench, Row
 
-TABLES = ("heart", "pregnancy", "schools")
+TABLES = ("heart", "pregnancy", "schools", "stroke", "ames", "benefits")
+"""All but the last served in tuning the graded vote."""
 
 
 def _vote(federation: RealFederation, seed: int, **options: Any) -> Bits:
@@ -28,6 +29,7 @@ def _meta(federation: RealFederation, seed: int, terms: meta.Terms) -> Bits:
 
 METHODS: dict[str, Callable[[RealFederation, int], Bits]] = {
     "Median vote": _vote,
+    "Graded vote": partial(_vote, rule="graded"),
     "Graded vote, max_faulty=0": partial(_vote, rule="graded", max_faulty=0),
     "Summed score statistics": partial(_meta, terms=meta.scores),
     "Weighted Stouffer": partial(_meta, terms=meta.stouffer),

@@ -21,23 +21,35 @@ from simulations import label_skew
 from simulations.methods.pooled import Pooled
 from simulations.sweep import SEEDS, Bench, Row
 
-PARTS = ("real", "tuning", "rivals", "vote-nulls", "means-nulls")
+Sites = list[tuple[Floats, Floats]]
+
+PARTS = ("real", "rivals", "means-nulls", "vote-nulls", "tuning")
+"""The last runs only if it is asked for."""
 
 _K = 10
-_RIVALS_TABLES = ("credit",)
+_CASES = (
+    (20, "Dirichlet 0.1"),
+    (20, "one class"),
+    (20, "sorted"),
+    (100, "sorted"),
+    (20, "identical"),
+)
+"""The number of clients, and their split."""
+_RIVALS_TABLES = ("credit", "churn", "caravan")
 _RIVALS_SPLITS = ("Dirichlet 0.1", "one class")
 _RIVALS_CLIENTS = 20
-_LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
-_SITES = (10, 20, 100, 500)
+LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
+_SITES = [10, 20, 100, 500]
 _SPLITS = ("Dirichlet", "one class", "sorted")
-_EFFECTS = ("none", "normal", "lognormal", "rare")
+_EFFECTS = ("normal", "lognormal", "rare")
 _RARE = 0.02  # the typical share of ones in a rare indicator
 _VOTE_CELLS = 3_000_000  # rows times columns in one whole vote
 _MEANS_CELLS = 250_000  # sites times columns in one test of means alone
+_NULL_SHRINK = {"vote-nulls": 20, "means-nulls": 10}  # a seed takes that share of those cells
 
 
 def run(bench: Bench, parts: Sequence[str], data: Path | None) -> None:
-    for part in parts or PARTS:
+    for part in parts or PARTS[:-1]:
         if part == "real":
             _real(bench, "label-skew", list(label_skew.FRESH), data)
         elif part == "tuning":
@@ -52,30 +64,40 @@ def _real(bench: Bench, name: str, tables: list[str], data: Path | None) -> None
     if data is None and not bench.quick:
         raise SupportError("the real tables need --data, a folder with stroke.csv and the others")
     tables = ["credit"] if bench.quick else tables
-    counts = [20] if bench.quick else [20, 200]
-    splits = (*label_skew.SKEWED, *label_skew.ALIKE)
     points: list[Row] = [
         {"table": table, "seed": seed, "clients": clients, "split": split}
-        for table, seed, clients, split in product(tables, bench.seeds(1), counts, splits)
+        for table, seed, (clients, split) in product(tables, bench.seeds(SEEDS), _CASES)
     ]
     rows = bench.sweep(name, partial(measure, data=(data or Path()).resolve()), points)
-    bench.save(name, rows, ["table", "seed", "clients", "split"])
+    keys = ["table", "clients", "split"]
+    bench.save(name, _over_seeds(rows, keys, "mean"), keys)
+
+
+def _over_seeds(rows: pd.DataFrame, keys: list[str], summary: str) -> pd.DataFrame:
+    groups = rows.drop(columns="seed").groupby(keys, sort=False)
+    return pd.concat([groups.size().rename("runs"), groups.agg(summary)], axis=1).reset_index()
 
 
 def measure(table: str, seed: int, clients: int, split: str, data: Path) -> list[Row]:
-    """With the option; and where the clients are alike, also with today's defaults."""
+    """With the option; and where the clients are alike, also without it."""
     own = label_skew.load(table, data, seed)
     pooled, lasso = _pooled(table, data, seed)
-    discoveries = own.discoveries()
     sites = own.clients(split, clients, seed)
-    row: Row = {"discoveries": int(discoveries.sum()), "lasso": lasso}
-    for name in ("between", "within") if split in label_skew.ALIKE else ("between",):
-        options = {"outcome": own.outcome, "seed": seed, "between_sites": name == "between"}
-        graded = _support(sites, rule="graded", **options)
-        ranked = _support(sites, rule="ranked", k=_K, **options)
-        row[f"found_{name}"] = int(np.sum(graded & discoveries))
-        row[f"score_{name}"] = pooled.score(np.flatnonzero(ranked))
+    row = {"lasso": lasso} | _votes(own, sites, pooled, seed, "between")
+    if split == "identical":
+        row |= _votes(own, sites, pooled, seed, "within")
     return [row]
+
+
+def _votes(own: label_skew.Table, sites: Sites, pooled: Pooled, seed: int, evidence: str) -> Row:
+    """The graded vote's share of the pooled discoveries, and the ranked vote's held-out score."""
+    options = {"outcome": own.outcome, "seed": seed, "between_sites": evidence == "between"}
+    graded = _support(sites, rule="graded", **options)
+    ranked = _support(sites, rule="ranked", k=_K, **options)
+    return {
+        f"found_{evidence}": float(graded[own.discoveries()].mean()),
+        f"score_{evidence}": pooled.score(np.flatnonzero(ranked)),
+    }
 
 
 def _rivals(bench: Bench) -> None:
@@ -92,21 +114,16 @@ def against_rivals(table: str, split: str, seeds: list[int]) -> list[Row]:
     for seed in seeds:
         own = label_skew.load(table, Path(), seed)
         pooled, lasso = _pooled(table, Path(), seed)
-        discoveries = own.discoveries()
         sites = own.clients(split, _RIVALS_CLIENTS, seed)
         search = Search(Design.of(sites, logistic=own.outcome != "continuous"), seed)
         row: Row = {"lasso": lasso, "fedavg": pooled.score(search.best(_K).estimate.strongest(_K))}
-        for name in ("within", "between"):
-            options = {"outcome": own.outcome, "seed": seed, "between_sites": name == "between"}
-            graded = _support(sites, rule="graded", **options)
-            ranked = _support(sites, rule="ranked", k=_K, **options)
-            row[f"found_{name}"] = float(graded[discoveries].mean())
-            row[f"score_{name}"] = pooled.score(np.flatnonzero(ranked))
+        for evidence in ("within", "between"):
+            row |= _votes(own, sites, pooled, seed, evidence)
         rows.append(row)
     return rows
 
 
-def _support(sites: list[tuple[Floats, Floats]], **options: Any) -> Bits:
+def _support(sites: Sites, **options: Any) -> Bits:
     """Arrays with missing values go in as data frames, whose constant columns are dropped."""
     names = [f"x{j}" for j in range(sites[0][0].shape[1])]
     clients: Any = sites
@@ -127,17 +144,18 @@ def _pooled(table: str, data: Path, seed: int) -> tuple[Pooled, float]:
 
 
 def _nulls(bench: Bench, part: str) -> None:
-    counts = _SITES[:1] if bench.quick else _SITES
-    seeds = bench.seeds(1 if part == "vote-nulls" else 2)
+    whole_vote = part == "vote-nulls"
+    counts = _SITES[:-1] if whole_vote else _SITES  # a vote of 500 sites has too few columns
+    counts = counts[:1] if bench.quick else counts
     points: list[Row] = [
         {"sites": sites, "split": split, "effects": effects, "seed": seed}
-        for sites, split, effects, seed in product(counts, _SPLITS, _EFFECTS, seeds)
+        for sites, split, effects, seed in product(counts, _SPLITS, _EFFECTS, bench.seeds(SEEDS))
     ]
-    task = partial(errors, whole_vote=part == "vote-nulls", shrink=100 if bench.quick else 1)
+    task = partial(errors, whole_vote=whole_vote, shrink=100 if bench.quick else _NULL_SHRINK[part])
     rows = bench.sweep(f"label-skew-{part}", task, points)
-    keys = ["sites", "split", "effects"]
-    table = rows.drop(columns="seed").groupby(keys, sort=False).sum().reset_index()
-    bench.save(f"label-skew-{part}", table, keys)
+    rows["test"] = "whole vote" if whole_vote else "means alone"
+    keys = ["test", "sites", "split", "effects"]
+    bench.save("label-skew-nulls", _over_seeds(rows, keys, "sum"), keys)
 
 
 def errors(
@@ -157,7 +175,7 @@ def errors(
     else:
         table = means_table(effects, levels, targets, rng)
         p_values = 2 * special.ndtr(-np.abs(np.nan_to_num(normal_scores(table, seed)[0])))
-    return [{"columns": int(width)} | {f"{at:g}": int(np.sum(p_values <= at)) for at in _LEVELS}]
+    return [{"columns": int(width)} | {f"{at:g}": int(np.sum(p_values <= at)) for at in LEVELS}]
 
 
 def site_targets(split: str, sites: int, rng: np.random.Generator) -> list[Floats]:
@@ -173,8 +191,6 @@ def site_targets(split: str, sites: int, rng: np.random.Generator) -> list[Float
 def site_levels(effects: str, sites: int, width: int, rng: np.random.Generator) -> Floats:
     """Of shape (sites, width). A column's effects have a scale between 0.03 and 1."""
     scales = 10 ** rng.uniform(-1.5, 0, width)
-    if effects == "none":
-        return np.zeros((sites, width))
     if effects == "lognormal":
         return scales * rng.lognormal(-1, 1.5, (sites, width))
     levels = scales * rng.normal(size=(sites, width))

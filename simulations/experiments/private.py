@@ -8,6 +8,10 @@ from simulations.sweep import SEEDS, Bench, Row
 
 SCENARIOS = {"A": scenario_a, "B": scenario_b}
 VOTES = (
+    ("A", "median", 50, 100),
+    ("A", "median", 200, 100),
+    ("B", "median", 200, 100),
+    ("A", "ranked", 50, 100),
     ("B", "ranked", 20, 100),
     ("B", "ranked", 50, 100),
     ("B", "ranked", 200, 100),

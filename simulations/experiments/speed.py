@@ -1,4 +1,4 @@
-"""Benchmarks, each beside its peer in one run. Run them on an idle machine."""
+"""Benchmarks, each beside its peer in one run. The parts votes and flower need an idle machine."""
 
 import logging
 import tempfile

@@ -14,7 +14,7 @@ from sklearn.feature_selection import f_regression
 from flwr_support import select
 from simulations.problems import Client
 from simulations.sweep import Row
-from simulations.timing import race, row
+from simulations.timing import race_on_all_cores, row
 
 _AT_MOST = {"median": 1, "sign": 1, "graded": 1.5}
 # Sites, rows, features, true features and type; then the most that each rule may take.
@@ -35,7 +35,7 @@ def benchmarks(shrink: int) -> Iterator[Row]:
         runs = {rule: partial(select, clients, rule=rule, max_faulty=0.05) for rule in targets}
         if large:
             runs["sign"] = partial(select, clients, rule="sign", max_faulty=0, alpha=0.05)
-        *ours, peer = race(
+        *ours, peer = race_on_all_cores(
             *runs.values(), partial(_f_regression, clients), repeats=3 if large else 9
         )
         for (rule, most), duration in zip(targets.items(), ours, strict=True):
@@ -62,7 +62,7 @@ def _beside_busy_processes(run: Callable[[], object]) -> float:
         for _ in range(2):
             process = stack.enter_context(subprocess.Popen([sys.executable, "-c", _SPIN]))
             stack.callback(process.kill)
-        return race(run, repeats=1)[0]
+        return race_on_all_cores(run, repeats=1)[0]
 
 
 def _with_missing_values(shrink: int) -> Iterator[Row]:
@@ -73,7 +73,7 @@ def _with_missing_values(shrink: int) -> Iterator[Row]:
         whole = [(pd.DataFrame(X), y) for X, y in clients]
         gappy = [(frame.mask(rng.random(frame.shape) < 0.05), y) for frame, y in whole]
         for rule in ("median", "graded"):
-            ours, peer = race(
+            ours, peer = race_on_all_cores(
                 *(partial(select, one, rule=rule) for one in (gappy, whole)), repeats=2
             )
             yield row(
@@ -90,5 +90,5 @@ def _many_related(shrink: int) -> Iterator[Row]:
     for X, y in clients:
         X[:, : X.shape[1] // 4] += y[:, None]
     for rule in ("median", "graded"):
-        (ours,) = race(partial(select, clients, rule=rule), repeats=1)
+        (ours,) = race_on_all_cores(partial(select, clients, rule=rule), repeats=1)
         yield row(f"{rule}, 5 x 200 x 15,000, a quarter related / 10 s", "ms", ours, 10_000, 1)

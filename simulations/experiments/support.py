@@ -15,6 +15,7 @@ from simulations.sweep import SEEDS, Bench, Row
 HONEST = ("median", "joint", "ranked", "paper", "fedavg", "fedavg-rounds", "omp")
 ATTACKED = (
     "median",
+    "graded",
     "ranked",
     "fedavg",
     "fedmedian",
@@ -33,7 +34,6 @@ _SCENARIOS = {
 }
 _QUICK_SIZE = {"clients": 10, "features": 20, "sparsity": 2}
 _ROWS = (8, 16, 32, 64, 128)
-_LEAST_JOINT_ROWS = 32  # the joint vote is slow, and so runs only where it has work to do
 _ATTACKED_ROWS = (32, 128)
 _LYING = (0.1, 0.3)
 _CELL = ["scenario", "rows", "lying", "method"]
@@ -73,8 +73,6 @@ def measure(
 ) -> list[Row]:
     make, size = _SCENARIOS[scenario]
     problem = problems.Problem.of(make(seed, rows=rows, **_QUICK_SIZE if quick else size), lying)
-    if scenario != "correlated" or rows < _LEAST_JOINT_ROWS:
-        methods = [key for key in methods if key != "joint"]
     measured = []
     for key, attack in product(methods, problems.ATTACKS if lying else [""]):
         for outcome in METHODS[key].run(replace(problem, attack=attack)):

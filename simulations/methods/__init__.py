@@ -28,6 +28,7 @@ def _vote(name: str, rule: str, *, told_sparsity: bool = False) -> Method:
 
 METHODS = {
     "median": _vote("Median vote", "median"),
+    "graded": _vote("Graded vote", "graded"),
     "joint": _vote("Joint vote", "joint"),
     "ranked": _vote("Ranked vote", "ranked", told_sparsity=True),
     "paper": Method("Paper's rule, tuned λ", fixed_threshold.fit, told_sparsity=False),

@@ -5,11 +5,13 @@ penalised as a group, so that the features count once. Beyond least squares it i
 accelerated proximal gradients (Beck and Teboulle, SIAM Journal on Imaging Sciences, 2009).
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, RidgeCV, lasso_path
 
 from flwr_support.comparison.refit import auc, r2
@@ -128,7 +130,9 @@ class Pooled:
         y = self.y[rows]
         if self.outcome == "continuous":
             means = X.mean(axis=0)
-            _, coefs, _ = lasso_path(X - means, y - y.mean(), alphas=self.penalties, tol=1e-3)
+            # It warns at the far end of the path.
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                _, coefs, _ = lasso_path(X - means, y - y.mean(), alphas=self.penalties, tol=1e-3)
             for coef in coefs.T:
                 yield np.append(y.mean() - means @ coef, coef)[:, None]
             return

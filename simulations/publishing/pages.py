@@ -13,12 +13,15 @@ from simulations import plots
 from simulations.publishing import pictures, speed, tables
 from simulations.publishing.store import FOLDER
 
-PAGES = ("docs/results.md", "docs/speed.md")
+PAGES = ("docs/results.md", "docs/prediction.md", "docs/label-skew.md", "docs/speed.md")
 _BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 BLOCKS: dict[str, tuple[Callable[[pd.DataFrame], str], str]] = {
     "discoveries": (tables.discoveries, "discoveries"),
     "label-skew": (tables.label_skew, "label-skew-rivals"),
+    "label-skew-splits": (tables.label_skew_splits, "label-skew"),
+    "label-skew-nulls": (tables.label_skew_nulls, "label-skew-nulls"),
+    "prediction": (tables.prediction, "prediction-lasso"),
     "liars": (tables.liars, "liars"),
     "privacy": (tables.privacy, "private"),
     "costs": (tables.costs, "support"),

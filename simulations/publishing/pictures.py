@@ -69,7 +69,7 @@ def recovery(table: pd.DataFrame) -> Figure:
 
 def prediction(table: pd.DataFrame) -> Figure:
     """Held-out score against bytes, as means over the splits."""
-    figure = Figure(figsize=(9.9, 3.3), layout="constrained")
+    figure = Figure(figsize=(10.8, 3.3), layout="constrained")
     panels = figure.subplots(1, table["table"].nunique(), squeeze=False)[0]
     for axes, (name, own) in zip(panels, table.groupby("table", sort=False), strict=True):
         _against_bytes(axes, own)

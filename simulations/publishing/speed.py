@@ -5,8 +5,8 @@ import pandas as pd
 from simulations.publishing.markdown import Column, by_row
 
 SECTIONS = {
-    "speed-votes": ["votes", "paper"],
-    "speed-joint": ["joint"],
+    "speed-votes": ["votes"],
+    "speed-site": ["joint", "paper"],
     "speed-long": ["long-sites"],
     "speed-paths": ["paths"],
     "speed-server": ["server", "payload"],

@@ -40,7 +40,8 @@ def test_every_shown_figure_has_its_seeds():
     names = {name for _, name in pages.BLOCKS.values()} | set(pages.PICTURES)
     for name in names - {"speed"}:
         table = pd.read_csv(store.ROOT / store.FOLDER / f"{name}.csv")
-        runs = table["runs"] if "runs" in table else table.groupby(["table", "method"]).size()
+        cell = [key for key in ("table", "method") if key in table]
+        runs = table["runs"] if "runs" in table else table.groupby(cell)["seed"].nunique()
         assert runs.min() >= SEEDS, name
 
 
