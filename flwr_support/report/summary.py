@@ -264,9 +264,10 @@ def warnings(selection: Findings) -> list[str]:
     doubted = {j for doubt in selection.terms.guarantee.doubts for j in doubt.features}
     if doubted and selection.chosen is None:
         features = _in_order(selection, np.isin(np.arange(len(selection.votes)), list(doubted)))
+        names = [selection.names[j] for j in features]  # all, since the weakest are likeliest false
         lines.append(
             f"Selected, but perhaps only standing in for other features: "
-            f"{listing((selection.names[j] for j in features), 10)}. The promise says why."
+            f"{listing(names, len(names))}. The promise says why."
         )
     if selection.uneven_totals:
         lines.append(depth_warning(selection.settings.normalize))

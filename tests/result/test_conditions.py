@@ -42,3 +42,12 @@ def test_the_joint_rule_s_doubts_reach_the_warnings_and_the_methods():
     result = select(linear_clients(clients=100, rows=4, features=5), rule="joint", max_faulty=0)
     assert "perhaps only standing in for other features" in flat(result)
     assert "This run does not show that" in methods(result)[0]
+
+
+def test_the_warning_names_every_feature_in_doubt():
+    rng = np.random.default_rng(0)
+    tables = rng.normal(size=(60, 4, 1)) + 0.5 * rng.normal(size=(60, 4, 13))
+    result = select([(X, X[:, 0]) for X in tables], rule="joint", max_faulty=0)
+    named = flat(result).partition("standing in for other features: ")[2].partition(".")[0]
+    assert len(result.selected) > 11
+    assert named.split(", ") == [name for name in result.selected if name != "x0"]
