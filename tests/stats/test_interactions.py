@@ -43,7 +43,19 @@ def test_a_column_that_follows_age_as_the_target_does_is_unbiased(acting, outcom
     assert stats.ttest_1samp(scores, 0).pvalue > RARE
 
 
-def test_matched_sets_get_no_slopes_of_their_own():
-    pairs = np.arange(100) // 2
-    flags = np.equal.outer(pairs, np.arange(1, 50))
-    assert interactions(np.arange(100.0)[:, None], pairs, flags, 50).shape == (100, 0)
+@pytest.mark.parametrize(("rows", "numeric", "flags"), [(22, 1, 0), (40, 3, 0), (40, 2, 2)])
+def test_a_small_site_affords_a_slope_for_each_level_of_a_text_covariate(rows, numeric, flags):
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=(rows, numeric))
+    levels = np.equal.outer(np.arange(rows) % 4, np.arange(4))
+    halves = np.arange(rows)[:, None] // [4, 8][:flags] % 2 == 0  # text gives both of their levels
+    covariates = np.column_stack([numbers, levels, halves, ~halves])
+    target = OUTCOMES["continuous"]().target(rng.normal(size=rows)).adjusted_for(covariates)
+    assert not target.design().residuals(numbers[:, :1] * levels).any()
+
+
+@pytest.mark.parametrize("size", [2, 4, 5])
+def test_matched_sets_get_no_slopes_of_their_own(size):
+    sets = np.arange(100) // size
+    flags = np.equal.outer(sets, np.arange(1, 100 // size))
+    assert interactions(np.arange(100.0)[:, None], sets, flags, 50).shape == (100, 0)
