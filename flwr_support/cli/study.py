@@ -75,7 +75,7 @@ def study(
     )
     fewest = FEWEST_PEOPLE if min_cell is None else whole_number("--min-cell", min_cell, least=1)
     plan = Plan.of(table, options)
-    features, withheld = shareable(table.tables[0], plan.features, fewest)
+    features, withheld = shareable(table.tables[0], plan.features, fewest, options.adjust)
     plan = replace(plan, features=features)
     plan.first_vote(count, count)
     roles = {role: table.coded_roles[role] for role in plan.options.question.outcome.roles}

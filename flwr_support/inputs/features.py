@@ -12,6 +12,9 @@ from flwr_support.errors import SupportError
 
 MAX_FEATURES = 10_000_000
 
+OWN_LEVELS = "(each site's own)"
+"""Stands for a covariate's levels where none may be listed, so that sites still read it as text."""
+
 _OPPOSITES = {
     "no": "yes",
     "n": "y",
@@ -58,6 +61,10 @@ class Features:
         levels = tuple(f"{key}=" for key in keys)
         known = enumerate(self._keys if keys else ())
         return [j for j, key in known if key in keys or key.startswith(levels)]
+
+    def lists(self, column: str) -> bool:
+        """Whether it has the column's numbers or any real level, as a pooled model needs."""
+        return any(not self.labels[j].endswith(OWN_LEVELS) for j in self.made_from([column]))
 
     @cached_property
     def level_pairs(self) -> list[tuple[int, int]]:

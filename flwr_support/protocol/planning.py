@@ -34,11 +34,13 @@ class Plan:
             raise SupportError("every feature is a covariate, which leaves none to select")
         if options.entry:
             check_roles(outcome, (*outcome.roles, "entry"))
-        unlisted = [name for name in options.adjust if not self.features.made_from([name])]
+        unlisted = [name for name in options.adjust if not self.features.lists(name)]
         ranks = options.rule_in_force.predictive  # its sites take covariates out of their sums
         fits_covariates = options.takes_sums and not ranks
-        if unlisted and (fits_covariates or options.estimate or options.validate):
-            stage = "estimate" if options.estimate else "validate"
+        by_own_levels = all(self.features.made_from([name]) for name in unlisted)
+        estimates = options.estimate and not by_own_levels
+        if unlisted and (fits_covariates or estimates or options.validate):
+            stage = "estimate" if estimates else "validate"
             stage = "refine" if fits_covariates else stage
             raise SupportError(
                 f"{stage} keeps covariates in its model, so list {listing(unlisted)} among the "

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from flwr_support import Selection
 from tests.conftest import ROOT
@@ -145,3 +146,23 @@ def test_todays_ballots_for_a_round_that_an_earlier_release_opened_still_count(r
     assert (result["provisional"], result["failed"]) == (None, {})
     assert result["effects"] == expected["effects"]
     assert not result["effects"]["as_voted"]
+
+
+@pytest.mark.parametrize(("named", "option"), [("pair{}", ""), ("{}", "--categorical pair")])
+def test_matched_sets_are_adjusted_for_though_the_study_lists_none(run, named, option):
+    rng = np.random.default_rng(0)
+    pair = np.arange(60) // 2
+    case = np.arange(60) % 2
+    tables = {}
+    for site in SITES:
+        x = 3 * rng.normal(size=30)[pair] + case + rng.normal(size=60)
+        tables[site] = pd.DataFrame({"pair": list(map(named.format, pair)), "x": x, "y": case})
+        tables[site].to_csv(site, index=False)
+    ballots(run, f"--target y --adjust pair {option} --rule graded --estimate")
+    assert "never occurs" not in run("check study.toml b.csv")
+    (entry,) = finish(run)[0]["effects"]["entries"]
+    rows = pd.concat(tables, names=["site"]).reset_index()
+    theirs = ConditionalLogit(rows["y"], rows[["x"]], groups=rows["site"] + rows["pair"]).fit()
+    assert entry["estimate"] == pytest.approx(np.exp(theirs.params["x"]), rel=1e-3)
+    amend({"validate": True})
+    assert "validate keeps covariates in its model, so list pair" in run(TALLY, fails=True)

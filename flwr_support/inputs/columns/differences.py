@@ -10,6 +10,7 @@ from flwr_support.base.misspelling import counterparts, is_misspelling
 from flwr_support.base.wording import listing
 from flwr_support.inputs.columns.samples import JoinedTable
 from flwr_support.inputs.columns.table import Table
+from flwr_support.inputs.features import OWN_LEVELS
 
 _MOST_NAMED = 10
 
@@ -34,6 +35,8 @@ class Differences:
             self.lines.append(f"The study lacks these columns: {listing(spare, _MOST_NAMED)}.")
 
     def compare_levels(self, column: str, own: list[str], wanted: list[str]) -> None:
+        if wanted == [OWN_LEVELS]:
+            return
         here, listed = set(map(level_key, own)), set(map(level_key, wanted))
         lacking = [level for level in wanted if level_key(level) not in here]
         unlisted = [level for level in own if level_key(level) not in listed]

@@ -1,6 +1,7 @@
 """Which of one table's levels may enter a study, which goes to every site."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from flwr_support.base.levels import Levels, level_key
 from flwr_support.base.wording import listing
 from flwr_support.errors import SupportError
 from flwr_support.inputs.columns.table import Table
-from flwr_support.inputs.features import Features
+from flwr_support.inputs.features import OWN_LEVELS, Features
 from flwr_support.stats.matrix import Ints
 
 FEWEST_PEOPLE = 5
@@ -21,8 +22,13 @@ _FEW_LEVELS, _SEVERAL_LEVELS, _MANY_LEVELS = 3, 8, 20
 _WITNESSES = 200  # columns
 
 
-def shareable(table: Table, features: Features, fewest: int) -> tuple[Features, list[str]]:
-    """The features without identifiers and levels of fewer than ``fewest`` people, and notes."""
+def shareable(
+    table: Table, features: Features, fewest: int, adjust: Sequence[str]
+) -> tuple[Features, list[str]]:
+    """The features without identifiers and levels of fewer than ``fewest`` people, and notes.
+
+    A covariate in ``adjust`` that loses all its levels, as matched sets do, gets ``OWN_LEVELS``.
+    """
     found = {name: table.index.find(name) or (-1, None) for name in features.labels}
     text = dict.fromkeys(j for j, level in found.values() if level is not None)
     identifiers = [j for j in text if j not in table.declared and _identifies(table, j)]
@@ -48,6 +54,10 @@ def shareable(table: Table, features: Features, fewest: int) -> tuple[Features, 
         )
     if not (kept := [name for name in named if name not in rare]):
         raise SupportError(f"no column is left to select from. {' '.join(notes)}")
+    listed = Features.of(kept)
+    if unlisted := [name for name in adjust if "=" not in name and not listed.made_from([name])]:
+        kept += [f"{name}={OWN_LEVELS}" for name in unlisted]
+        notes.append(f"Each site still adjusts for {listing(unlisted)}, by its own levels.")
     return Features.of(kept), notes
 
 
