@@ -21,7 +21,7 @@ import numpy as np
 from flwr_support.stats.matrix import Bits, Floats
 
 _REGRESSION_DEPENDENT = (
-    "That holds if the features' p-values are independent or positively regression dependent, "
+    "That rate holds if the features' p-values are independent or positively regression dependent, "
     "which a correlation between features does not ensure"
 )
 
