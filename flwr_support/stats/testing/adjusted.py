@@ -18,6 +18,7 @@ from scipy import special
 from flwr_support.stats.matrix import Bits, Floats, Ints, Matrix, centred, unit_columns
 from flwr_support.stats.models.design import Design
 from flwr_support.stats.models.survival import GroupedHazards, RiskSets
+from flwr_support.stats.testing.bernoulli import ConditionalBernoulli
 from flwr_support.stats.testing.heavy_tails import is_heavy, rank_based_if_heavy
 from flwr_support.stats.testing.nulls import Fit, Null, finite_columns, orders
 
@@ -147,13 +148,14 @@ class LogisticBootstrap(_Adjusted):
         self._solver = self._solver.astype(np.float32)
         self._leverage = self._leverage.astype(np.float32)
         self._fitted = self._fitted.astype(np.float32)
+        self._targets = ConditionalBernoulli(self._fitted, cases, strata)
         self.observed = self._residuals(cases[None])[0].astype(np.float64)
         # Without draws that share it, the residuals' bias must go: this is Firth's own score.
         unbiased = self.observed + self._leverage * (0.5 - self._fitted)
         self.fit = Fit(self._design, unbiased, variance)
 
     def draw(self, rng: np.random.Generator, count: int) -> NDArray[Any]:
-        return self._residuals(rng.random((count, len(self._fitted))) < self._fitted)
+        return self._residuals(self._targets.draw(rng, count))
 
     def _newton_step(self, cases: Bits, probabilities: Floats) -> Floats:
         """The change in each row's log odds: ``Z inv(Z' W Z) Z' (y - p + h (1/2 - p))``.
