@@ -178,6 +178,18 @@ def test_smaller_gaps_at_large_sites_raise_no_doubt():
     assert not doubted(result)
 
 
+def test_a_copy_with_missing_values_is_not_taken_for_a_column_that_sites_lack():
+    """Such are the two levels of a text column with empty cells."""
+    clients = []
+    for X, effect, rng in sites():
+        smoker = rng.choice(["yes", "no", None], len(X), p=[0.45, 0.45, 0.1])
+        y = effect + (smoker == "yes") + rng.normal(size=len(X))
+        clients.append((X.assign(smoker=smoker), y))
+    result = select(clients, rule="joint")
+    assert len(result.selected) == 3
+    assert not doubted(result)
+
+
 def test_the_gap_travels_on_flower_and_by_files():
     request = Plan(Features(2), Options(rule="joint")).first_vote(3, 3)
     half = {"grades": [3, None], "rows_about": 64, "shortfalls": [0, None]}

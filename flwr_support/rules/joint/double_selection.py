@@ -26,7 +26,7 @@ import numpy as np
 
 from flwr_support.rules.joint.control_variables import ControlVariables, critical_correlation
 from flwr_support.rules.joint.gaps import SUSPECT, patchy_columns
-from flwr_support.rules.joint.terms import Terms
+from flwr_support.rules.joint.terms import Terms, is_thin
 from flwr_support.stats.matrix import Bits, Floats, Ints
 from flwr_support.stats.models.forward import EXPLAINED, CrossProducts, forward_steps
 from flwr_support.stats.testing.sample import Sample
@@ -62,17 +62,18 @@ def conditional_scores(
     """
     z = np.full(sample.width, np.nan)
     share_left = np.zeros(sample.width)
+    thin = is_thin(sample.rows - sample.missing, sample.rows)
 
-    def test(aside: Bits | None) -> None:
+    def test(aside: Bits) -> None:
         for columns, residuals in conditional_samples(sample, aside):
             scores = residuals.z_scores(reach, rng)
-            # A complete column that others explain adds nothing, but the site does not lack it.
-            scores[~residuals.X.any(axis=0) & (sample.missing[columns] == 0)] = 0
+            # A column that others explain adds nothing, but the site does not lack it.
+            scores[~residuals.X.any(axis=0) & ~aside[columns]] = 0
             z[columns] = scores
             share_left[columns] = np.nansum(residuals.X**2, axis=0)
 
     if tested.any():
-        test(aside=None)
+        test(aside=thin)
     patchy = patchy_columns(sample)
     failed = np.isnan(z[tested & ~patchy])
     if patchy.any() and failed.sum() > len(failed) / 2:
