@@ -115,9 +115,8 @@ def _coded(selection: Findings, values: Any, features: list[str]) -> Bits | None
     if not selection.na_values:
         return None
     numbers = _dense(values)
-    coded = MissingCodes(selection.na_values, ColumnIndex(features), selection.described).among(
-        numbers
-    )
+    codes = MissingCodes(selection.na_values, ColumnIndex(features), selection.described)
+    coded = codes.among(numbers)
     indicators = np.array(["=" in name for name in features], dtype=bool)
     coded &= ~(indicators & np.isin(numbers, (0, 1)))
     return coded if coded.any() else None

@@ -26,7 +26,7 @@ import numpy as np
 
 from flwr_support.rules.joint.control_variables import ControlVariables, critical_correlation
 from flwr_support.rules.joint.gaps import SUSPECT, patchy_columns
-from flwr_support.rules.joint.terms import Terms, is_thin
+from flwr_support.rules.joint.terms import Terms, thin_columns
 from flwr_support.stats.matrix import Bits, Floats, Ints
 from flwr_support.stats.models.forward import EXPLAINED, CrossProducts, forward_steps
 from flwr_support.stats.testing.sample import Sample
@@ -62,7 +62,6 @@ def conditional_scores(
     """
     z = np.full(sample.width, np.nan)
     share_left = np.zeros(sample.width)
-    thin = is_thin(sample.rows - sample.missing, sample.rows)
 
     def test(aside: Bits) -> None:
         for columns, residuals in conditional_samples(sample, aside):
@@ -73,11 +72,11 @@ def conditional_scores(
             share_left[columns] = np.nansum(residuals.X**2, axis=0)
 
     if tested.any():
-        test(aside=thin)
+        test(aside=thin_columns(sample))
     patchy = patchy_columns(sample)
     failed = np.isnan(z[tested & ~patchy])
     if patchy.any() and failed.sum() > len(failed) / 2:
-        test(aside=patchy)
+        test(aside=patchy)  # they include the thin ones
     return np.where(tested, z, np.nan), share_left
 
 

@@ -23,6 +23,14 @@ _HARMLESS = 1  # a bound on the bias of a federation's normal score that needs n
 _LARGEST_GAP = 98  # percent, so that its odds are finite
 
 _LACKING = "some sites could not test {}, as where a column is absent or constant"
+_SMALL_SITES = (
+    "a typical site has about {:,} rows' worth of information, too little to adjust for other "
+    "features in full, and over so many sites what is left can add up to such a score"
+)
+_GAPS = (
+    "columns that go with the target lack up to {:.0%} of their values at a site, which leaves too "
+    "few rows to adjust for them in full, and what is left can add up to such a score"
+)
 
 
 def recounted(conditional: Tally, complete: Tally | None, lacking: Bits, alpha: float) -> Tally:
@@ -75,8 +83,7 @@ def doubts_of(tally: Tally, alpha: float) -> tuple[Doubt, ...]:
         features = tuple(j for j in tally.winners if j in named and lacking != [j])
         doubts.append(Doubt(features, doubt.cause, tuple(lacking)))
     if tally.rows is not None:  # results of earlier formats did not keep it
-        doubts.append(_of_small_sites(tally, tally.rows))
-        doubts.append(_of_gaps(tally, tally.rows, alpha))
+        doubts += _of_small_biases(tally, tally.rows, alpha)
     return tuple(doubt for doubt in doubts if doubt.features)
 
 
@@ -85,39 +92,27 @@ def _with_doubt(conditional: Tally, doubted: Bits, lacking: Bits, outcome: str) 
     return replace(conditional, doubts=(Doubt(_positions(doubted), cause, _positions(lacking)),))
 
 
-def _of_small_sites(tally: Tally, rows: int) -> Doubt:
-    """The features whose score is within what the sites' biases could add up to.
+def _of_small_biases(tally: Tally, rows: int, alpha: float) -> list[Doubt]:
+    """The features whose score the sites' biases could explain, for each of two causes.
 
-    Over g sites of n rows' worth each, that is ``_BIAS * sqrt(g / n)``. A feature that alone is
-    related to the target has nothing to stand in for.
+    Over g sites of n rows' worth each, those of small sites add up to ``_BIAS * sqrt(g / n)``. A
+    driver that lacks a share q of its values can leave q / (1 - q) times as much.
     """
+    if tally.related.sum() < 2:  # a feature that alone is related has nothing to stand in for
+        return []
     untrimmed = (tally.if_honest or tally).strength
-    within = untrimmed < _BIAS * np.sqrt(tally.votes / rows)
-    within &= tally.related.sum() > 1
-    features = tuple(j for j in tally.winners if within[j])
-    return Doubt(
-        features,
-        f"a typical site has about {rows:,} rows' worth of information, too little to adjust for "
-        "other features in full, and over so many sites what is left can add up to such a score",
-    )
-
-
-def _of_gaps(tally: Tally, rows: int, alpha: float) -> Doubt:
-    """The features that would fail without the bias that a patchy driver can leave.
-
-    Where it lacks a share q of its values, that is q / (1 - q) times the bias of small sites.
-    """
+    of_small_sites = _BIAS * np.sqrt(tally.votes / rows)
     shares = np.clip(tally.gaps or [0], 0, _LARGEST_GAP) / 100
-    bias = _BIAS * np.sqrt(tally.votes / rows) * np.mean(shares / (1 - shares))
-    untrimmed = (tally.if_honest or tally).strength
-    within = (bias > _HARMLESS) & (untrimmed - bias < -special.ndtri(alpha / 2))
-    within &= tally.related.sum() > 1
-    return Doubt(
-        tuple(j for j in tally.winners if within[j]),
-        f"columns that go with the target lack up to {shares.max():.0%} of their values at a site, "
-        "which leaves too few rows to adjust for them in full, and what is left can add up to such "
-        "a score",
-    )
+    of_gaps = of_small_sites * np.mean(shares / (1 - shares))
+    fails_without_gaps = untrimmed - of_gaps < -special.ndtri(alpha / 2)
+
+    def winners(within: Bits) -> tuple[int, ...]:
+        return tuple(j for j in tally.winners if within[j])
+
+    return [
+        Doubt(winners(untrimmed < of_small_sites), _SMALL_SITES.format(rows)),
+        Doubt(winners(fails_without_gaps & (of_gaps > _HARMLESS)), _GAPS.format(shares.max())),
+    ]
 
 
 def _positions(flags: Bits) -> tuple[int, ...]:

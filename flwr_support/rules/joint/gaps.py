@@ -8,7 +8,7 @@ rows that lack the driver too. The bias from that grows with the odds that a val
 import numpy as np
 
 from flwr_support.rules.joint.control_variables import critical_correlation
-from flwr_support.rules.joint.terms import is_thin
+from flwr_support.rules.joint.terms import thin_columns
 from flwr_support.stats.matrix import Bits, dense_columns, mean_filled, standardised
 from flwr_support.stats.testing.sample import Sample
 
@@ -25,8 +25,7 @@ def patchy_columns(sample: Sample) -> Bits:
 
 def largest_gap(sample: Sample) -> int:
     """The percentage of values that the patchiest possible driver lacks; 0 if none is patchy."""
-    recorded = sample.rows - sample.missing
-    columns = np.flatnonzero(patchy_columns(sample) & ~is_thin(recorded, sample.rows))
+    columns = np.flatnonzero(patchy_columns(sample) & ~thin_columns(sample))
     if not len(columns):
         return 0
     x = standardised(mean_filled(dense_columns(sample.X, columns)))

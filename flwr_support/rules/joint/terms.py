@@ -29,9 +29,9 @@ _FEWEST_OBSERVED = 20  # rows
 _LEAST_OBSERVED = 0.1  # share of the rows
 
 
-def is_thin(recorded: Ints, rows: int) -> Bits:
-    """Whether columns that are recorded in so many rows are hardly ever observed."""
-    return recorded < min(_FEWEST_OBSERVED, _LEAST_OBSERVED * rows)
+def thin_columns(sample: Sample) -> Bits:
+    """Those that are hardly ever observed."""
+    return sample.rows - sample.missing < min(_FEWEST_OBSERVED, _LEAST_OBSERVED * sample.rows)
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Terms:
     def of(cls, sample: Sample, aside: Bits | None = None) -> Self:
         """The columns, and the normal scores of those with heavy tails.
 
-        A copy of an earlier column is zero here, and so is one that is thin or set ``aside``.
-        The site then gives no conditional evidence on them.
+        A copy of an earlier column is zero here, and so are the columns set ``aside``, by default
+        the thin ones. The site then gives no conditional evidence on them.
         """
         target = sample.target
         rows, width = sample.X.shape
@@ -73,9 +73,7 @@ class Terms:
             return np.ascontiguousarray(design.residuals(filled).T)
 
         x = residuals(values)
-        x[is_thin(observed.sum(axis=0), rows)] = 0
-        if aside is not None:
-            x[aside] = 0
+        x[thin_columns(sample) if aside is None else aside] = 0
         x[later_copies(x)] = 0
 
         heavy = heavy_columns(values, has_missing=not is_complete)
